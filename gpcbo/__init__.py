@@ -1,0 +1,1 @@
+"""Global optimisation over functions, without gradients."""

@@ -1,0 +1,1 @@
+"""Methods: each is a step from one swarm state to the next."""

@@ -1,0 +1,108 @@
+"""What a method and the run loop know of each other.
+
+Functions are flat here: one is ``(size,)`` and a batch is ``(agents, size)``, in C order.
+
+A state is a frozen dataclass whose fields are arrays, Python scalars, strings, ``None``, other
+such dataclasses, or tuples of these. A step never writes into its state, and draws only from the
+generator that it is handed. The loop can therefore store any state and repeat any step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from gpcbo.bounds import Box
+    from gpcbo.gp import GP
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Values:
+    """What the user's functions said of a batch, one row an agent.
+
+    ``cost`` is ``inf`` where it, a residual or a constraint was not finite. The other arrays have
+    no columns when the problem has nothing of their kind.
+    """
+
+    cost: np.ndarray  # (agents,)
+    residual: np.ndarray  # (agents, m): the cost is the sum of their squares
+    equal: np.ndarray  # (agents, p): constraints that want to be 0
+    below: np.ndarray  # (agents, q): constraints that want to be at most 0
+
+    @property
+    def violation(self) -> np.ndarray:
+        """The largest violation of a constraint in each agent; ``inf`` where the cost is."""
+        worst = np.maximum(
+            np.abs(self.equal).max(axis=1, initial=0.0), self.below.max(axis=1, initial=0.0)
+        )
+        return np.where(np.isfinite(self.cost), worst, np.inf)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem as a method sees it.
+
+    ``evaluate`` takes a batch of any length, which the method has passed through ``box.repair``.
+    ``gradient`` takes one such function and returns its cost and the cost's partial derivatives.
+    Either may raise to end the run: a method catches nothing.
+    """
+
+    gp: GP
+    box: Box
+    evaluate: Callable[[np.ndarray], Values]
+    gradient: Callable[[np.ndarray], tuple[float, np.ndarray]] | None = None
+    x0: np.ndarray | None = None  # meets the conditions and the bounds
+    has_residual: bool = False
+    has_constraints: bool = False
+    constraint_tol: float = 1e-6
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """One of the distinct local minima of a run."""
+
+    x: np.ndarray
+    fun: float
+    violation: float
+    converged: bool  # false if the run ended while it was still being improved
+    hits: int  # how many swarms ended there
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a state shows of itself."""
+
+    consensus: np.ndarray  # (size,)
+    swarm: np.ndarray  # (agents, size): the latest agents
+    costs: np.ndarray  # (agents,): theirs
+    spread: float  # root mean square of swarm - consensus
+    minima: tuple[Minimum, ...] = ()  # best first
+    converged: bool = False  # whether the answer so far has passed the method's own test
+    stop: str | None = None  # why the method has finished, if it has
+
+
+class Method(Protocol[State]):
+    """A frozen dataclass of options, ``agents`` among them, that checks itself when it is made."""
+
+    @property
+    def agents(self) -> int:
+        """The evaluations that ``start`` takes."""
+
+    @property
+    def returns_consensus(self) -> bool:
+        """Whether the answer is the last consensus, rather than the best agent seen."""
+
+    def start(self, task: Task, rng: np.random.Generator) -> State:
+        """Draw and evaluate the first swarm; refuse a task that the method cannot take."""
+
+    def step(self, state: State, task: Task, rng: np.random.Generator) -> State:
+        """Take one iteration."""
+
+    def report(self, state: State) -> Report:
+        """Describe a state, without evaluating anything."""
