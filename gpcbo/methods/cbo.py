@@ -1,0 +1,190 @@
+"""Algorithm 1 of Khatab and Totzeck (arXiv:2603.15337). Every agent U takes the step
+
+    U ← U − λτ (U − v) + √(2τ) ‖U − v‖ ξ,    v = Σ U exp(−α f(U)) / Σ exp(−α f(U)),
+
+from a start drawn from GP_c, with ξ drawn from GP_0. The paper gives no values for the parameters.
+The defaults and the rules for stopping are ours: see docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpcbo.methods.base import Report, Task
+
+if TYPE_CHECKING:
+    from gpcbo.gp import GP
+
+SHARPNESS = 5.0  # the default α gives the median agent exp(−5) of the best agent's weight
+ROUND_OFF = 4 * float(np.finfo(float).eps)
+COLLAPSED = (
+    "The swarm has collapsed to round-off, so Algorithm 1 can go no further. It may have done so "
+    "short of a minimum: check with a larger noise_scale, or with the default method."
+)
+
+
+def consensus(swarm: np.ndarray, costs: np.ndarray, alpha: float | None) -> np.ndarray:
+    """The mean of a flat swarm with weights exp(−α cost). A non-finite cost has weight 0."""
+    finite = np.isfinite(costs)
+    if not finite.any():
+        return swarm.mean(axis=0)
+    excess = costs[finite] - costs[finite].min()
+    with np.errstate(all="ignore"):
+        exponent = SHARPNESS * (excess / np.median(excess)) if alpha is None else alpha * excess
+        weights = np.where(excess > 0, np.exp(-exponent), 1.0)
+    return weights @ swarm[finite] / weights.sum()
+
+
+def update(
+    swarm: np.ndarray, v: np.ndarray, size: np.ndarray, xi: np.ndarray, lam: float, tau: float
+) -> np.ndarray:
+    """One step towards ``v``. ``size`` is the column ‖U − v‖, or U − v for anisotropic noise."""
+    return swarm - lam * tau * (swarm - v) + np.sqrt(2 * tau) * size * xi
+
+
+@dataclass(frozen=True)
+class State:
+    """An evaluated swarm and its consensus."""
+
+    swarm: np.ndarray
+    costs: np.ndarray
+    consensus: np.ndarray
+    noise_scale: float
+
+
+@dataclass(frozen=True)
+class CBO:
+    """The options of ``method="cbo"``.
+
+    Parameters
+    ----------
+    agents
+        The number of agents, N.
+    alpha
+        α in the weights. ``None`` sets it to 5 / (median cost − least cost) in every iteration,
+        so that the scale of the cost does not matter. ``inf`` follows the best agent.
+    lam, tau
+        The drift λ and the time step τ.
+    norm
+        ``"L2"``, ``"H1"`` or ``"H2"``: the norm of U − v.
+    start_scale, noise_scale
+        Factors on the GP's standard deviation, for the first swarm and for ξ. ``None`` takes
+        :meth:`neutral_scale`.
+    noise
+        ``"isotropic"`` multiplies ξ by ‖U − v‖, and ``"anisotropic"`` by U − v node by node.
+    """
+
+    agents: int = 100
+    alpha: float | None = None
+    lam: float = 1.0
+    tau: float = 0.8
+    norm: str = "L2"
+    start_scale: float = 1.0
+    noise_scale: float | None = None
+    noise: str = "isotropic"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.agents, bool) or not isinstance(self.agents, Integral):
+            raise TypeError(f"agents must be an integer such as 100, not {self.agents!r}")
+        if self.agents < 2:
+            raise ValueError(
+                f"agents must be at least 2, not {self.agents}: a single agent is its own "
+                "consensus and never moves. Try agents=100."
+            )
+        for name in ("lam", "tau", "start_scale"):
+            _check_number(name, getattr(self, name))
+        if self.alpha is not None and self.alpha != np.inf:
+            _check_number("alpha", self.alpha, zero=True)
+        if self.noise_scale is not None:
+            _check_number("noise_scale", self.noise_scale, zero=True)
+        if self.lam * self.tau >= 2:
+            raise ValueError(
+                f"lam * tau is {self.lam * self.tau:g}, but from 2 on the drift carries agents "
+                "no nearer to the consensus. Lower lam or tau."
+            )
+        if self.norm not in ("L2", "H1", "H2"):
+            raise ValueError(f"norm must be 'L2', 'H1' or 'H2', not {self.norm!r}")
+        if self.noise not in ("isotropic", "anisotropic"):
+            raise ValueError(f"noise must be 'isotropic' or 'anisotropic', not {self.noise!r}")
+
+    @property
+    def returns_consensus(self) -> bool:
+        return True
+
+    def neutral_scale(self, gp: GP) -> float:
+        """The noise scale at which a step keeps the mean squared distance to a fixed consensus.
+
+        A step multiplies that by (1 − λτ)² + 2τ E‖ξ‖². For anisotropic noise the mean variance
+        of ξ over the domain stands in for E‖ξ‖².
+        """
+        if not len(gp.modes):
+            return 1.0
+        if self.noise == "isotropic":
+            power = np.sum(_norms(gp, gp.modes, self.norm) ** 2)
+        else:
+            power = np.sum((_norms(gp, gp.modes, "L2") / _norms(gp, np.ones(gp.size), "L2")) ** 2)
+        return float(np.sqrt(self.lam * (2 - self.lam * self.tau) / (2 * power)))
+
+    def start(self, task: Task, rng: np.random.Generator) -> State:
+        if task.has_constraints:
+            raise ValueError(
+                "method='cbo' is the paper's algorithm and takes no nonlinear constraints. "
+                "Leave out method= to use the default method, which does."
+            )
+        if task.gradient is not None:
+            raise ValueError(
+                "method='cbo' uses no gradient. Leave out jac=, or leave out method= to use the "
+                "default method, which can."
+            )
+        gp = task.gp
+        scale = self.neutral_scale(gp) if self.noise_scale is None else float(self.noise_scale)
+        centre = gp.mean.ravel() if task.x0 is None else task.x0
+        swarm = centre + self.start_scale * gp.noise(self.agents, rng=rng).reshape(self.agents, -1)
+        if task.x0 is not None:
+            swarm[0] = task.x0
+        return self._evaluated(swarm, scale, task)
+
+    def step(self, state: State, task: Task, rng: np.random.Generator) -> State:
+        swarm, v = state.swarm, state.consensus
+        xi = state.noise_scale * task.gp.noise(self.agents, rng=rng).reshape(swarm.shape)
+        size = swarm - v
+        if self.noise == "isotropic":
+            size = _norms(task.gp, size, self.norm)[:, None]
+        moved = update(swarm, v, size, xi, self.lam, self.tau)
+        return self._evaluated(moved, state.noise_scale, task)
+
+    def report(self, state: State) -> Report:
+        offsets = state.swarm - state.consensus
+        widest = np.abs(offsets).max()
+        stop = None
+        if widest <= ROUND_OFF * np.abs(state.consensus).max():
+            stop = COLLAPSED
+        elif widest > 1e100:
+            stop = "The swarm has blown up. Lower noise_scale, or leave it at its default."
+        spread = float(np.sqrt(np.mean(offsets**2)))
+        return Report(state.consensus, state.swarm, state.costs, spread, stop=stop)
+
+    def _evaluated(self, swarm: np.ndarray, noise_scale: float, task: Task) -> State:
+        swarm = task.box.repair(swarm)  # without bounds, this only removes round-off
+        costs = task.evaluate(swarm).cost
+        v = task.box.repair(consensus(swarm, costs, self.alpha))
+        return State(swarm, costs, v, noise_scale)
+
+
+def _norms(gp: GP, flat: np.ndarray, kind: str) -> np.ndarray:
+    """The norm of each flat function, taken over all of its components."""
+    shape = gp.domain.shape
+    parts = np.moveaxis(flat.reshape(-1, *shape, gp.size // gp.domain.size), -1, 0)
+    return np.sqrt(sum(gp.domain.norm(part, kind) ** 2 for part in parts))
+
+
+def _check_number(name: str, value: float, zero: bool = False) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not np.isfinite(value) or value < 0 or (value == 0 and not zero):
+        least = "at least 0" if zero else "above 0"
+        raise ValueError(f"{name} must be finite and {least}, not {value!r}")

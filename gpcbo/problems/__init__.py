@@ -1,0 +1,28 @@
+"""Costs with known answers. Each module is loaded when first asked for."""
+
+from importlib import import_module
+from typing import Any
+
+_MODULES = {
+    "Problem": "problem",
+    "bvp_1d": "bvp",
+    "poisson": "bvp",
+    "nonlinear_poisson": "bvp",
+    "Shepherd": "shepherd",
+    "stirred_tank": "multimodal",
+    "lin_stadtherr": "multimodal",
+    "catenoid": "multimodal",
+    "bratu": "multimodal",
+    "oscillatory": "multimodal",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Classical solvers to compare with: finite elements (``fem``) and gradients (``descent``)."""
