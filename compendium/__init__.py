@@ -1,0 +1,1 @@
+"""What the notebooks and the pipeline share. It is not part of the installed package."""

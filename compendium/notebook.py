@@ -1,0 +1,37 @@
+"""What every notebook does once its parameters are set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+from IPython.display import Markdown
+
+from compendium.params import check_parameters
+from compendium.store import Store
+
+STYLE: dict[Any, Any] = {
+    "figure.figsize": (6, 3.6),
+    "figure.dpi": 90,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 110,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "legend.frameon": False,
+}
+
+
+def begin(namespace: dict[str, Any]) -> Store:
+    """Check the parameters in ``globals()``, set the figures' style and open ``output``."""
+    check_parameters(namespace)
+    plt.rcParams.update(STYLE)
+    return Store(namespace["output"])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markdown:
+    """A table for a cell to show, with floats to three significant digits."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in line] for line in lines]
+    return Markdown("\n".join(f"| {' | '.join(line)} |" for line in cells))

@@ -1,0 +1,73 @@
+"""Execute a notebook with papermill, and keep a copy of it with its figures."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import papermill
+
+from compendium import params
+
+
+def run(notebook: Path, output: Path, section: str | None = None, /, **changes: Any) -> None:
+    """Execute ``notebook`` into ``output``, with a section of params.yaml and then ``changes``."""
+    source = nbformat.read(notebook, as_version=4)
+    cells = [cell.source for cell in source.cells if "parameters" in cell.metadata.get("tags", ())]
+    if not cells:
+        raise ValueError(f"{notebook} has no cell tagged 'parameters'. See template.ipynb.")
+    defaults = params.assignments(cells[0])
+    values = params.load(section, defaults) if section else {}
+    values |= params.checked({**changes, "output": output.as_posix()}, defaults, "")
+    executed = papermill.execute_notebook(source, None, values, progress_bar=False)
+    output.mkdir(parents=True, exist_ok=True)
+    _tidy(executed, Path(os.path.relpath(notebook.parent, output)).as_posix())
+    text = nbformat.writes(executed) + "\n"
+    (output / notebook.name).write_text(text, encoding="utf-8", newline="\n")
+
+
+def _tidy(executed: nbformat.NotebookNode, home: str) -> None:
+    """Remove clock times, progress bars and this machine's paths; point links back ``home``."""
+    executed.metadata = {key: executed.metadata[key] for key in ("kernelspec", "language_info")}
+    for number, cell in enumerate(executed.cells):
+        cell.id = f"cell-{number}"
+        cell.metadata = {"tags": tags} if (tags := cell.metadata.get("tags")) else {}
+        if cell.cell_type == "markdown":
+            cell.source = re.sub(r"\]\((?![a-z]+:|#)(?=[\w./-]+[)#])", f"]({home}/", cell.source)
+        if cell.cell_type != "code":
+            continue
+        for shown in list(cell.outputs):
+            if shown.get("name") == "stderr":  # warnings name files: the log is the place for them
+                if "\r" not in shown.text:
+                    print(shown.text, end="", file=sys.stderr)
+                cell.outputs.remove(shown)
+            elif "application/vnd.jupyter.widget-view+json" in shown.get("data", ()):
+                cell.outputs.remove(shown)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m compendium.run", description=__doc__)
+    parser.add_argument("notebook", type=Path)
+    parser.add_argument("section", nargs="?", help="of params.yaml; without it, a short run")
+    parser.add_argument("--output", type=Path, help="build/NAME, or paper_figures/NAME under DVC")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    args = parser.parse_args()
+    name = args.section.replace(".", "/") if args.section else args.notebook.stem
+    output = args.output or Path("paper_figures" if "DVC_STAGE" in os.environ else "build", name)
+    try:
+        if not all("=" in change for change in args.set):
+            raise ValueError("--set takes KEY=VALUE, as in --set tau=0.5.")
+        lines = "\n".join(change.replace("=", ": ", 1) for change in args.set)
+        run(args.notebook, output, args.section, **(params.parse(lines, "--set") or {}))
+    except (ValueError, FileNotFoundError, papermill.PapermillExecutionError) as error:
+        sys.exit(f"{args.notebook}: {error}")
+    print(f"{args.notebook} -> {output}")
+
+
+if __name__ == "__main__":
+    main()
