@@ -1,0 +1,337 @@
+"""The shepherd's cost and its adjoint, compiled. ``shepherd.py`` holds the readable definition.
+
+A row of a work array holds one coordinate of every sheep for a few agents, the agent varying
+fastest, and is padded to whole vectors. Positions are written twice in succession, as a ring, so
+that the sheep ``k`` places on are one contiguous load, and ``k = 1 ... n/2`` meets each pair once.
+A lane never meets the lanes of another agent.
+
+Two zero vectors choose the types: ``lanes`` is as wide as the inner loops and has the precision of
+the forces; ``each`` holds one float64 an agent. States and costs are always float64.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from gpcbo.problems.shepherd_lanes import (
+    convert,
+    decay,
+    empty,
+    fold,
+    load,
+    sqrt,
+    store,
+    width,
+    zeros,
+)
+
+GROUP = 4  # agents that share the vectors of the batched cost
+SINGLE_WIDTH = 80  # five 512-bit registers; 100 sheep of four agents fill five such vectors
+DOUBLE_WIDTH = 104
+SOFTENING = 1e-12  # added to every squared distance
+ABSENT = 1e30  # added instead in a padding lane, whose forces then vanish
+LOG2_E = math.log2(math.e)
+
+
+class Model(NamedTuple):
+    """The constants of an instance. A potential is ``(C_r, l_r, C_a, l_a)``."""
+
+    sheep: np.ndarray  # (n, 2)
+    dogs: np.ndarray  # (m, 2)
+    target: tuple[float, ...]
+    target_variance: float
+    weights: tuple[float, ...]
+    sheep_potential: tuple[float, ...]  # with the strengths divided by n
+    dog_potential: tuple[float, ...]
+    damping: float
+    dt: float
+
+
+_inline = numba.njit(forceinline=True, error_model="numpy")
+
+
+def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile without the GIL, and cache on disk if there is anywhere to write."""
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+@_inline
+def _rows(count: int, length: int, like: Any) -> np.ndarray:
+    """Zeros in the precision of ``like``, starting on a cache line."""
+    block = np.full(count * length + 16, empty(like))
+    skip = (-np.intp(block.ctypes.data) % 64) // block.itemsize
+    return block[skip : skip + count * length].reshape(count, length)
+
+
+@_inline
+def _padding(n: int, agents: int, lanes: Any) -> tuple[int, np.ndarray, np.ndarray]:
+    """The padded length of a row, ones for its sheep, and what to add to squared distances.
+
+    The second row of the last serves ``k = n/2``, where half of the ring meets every pair.
+    """
+    length = -(-n * agents // width(lanes)) * width(lanes)
+    real, soft = np.zeros(length), _rows(2, length, lanes)
+    for i in range(length):
+        real[i] = i < n * agents
+        soft[0, i] = SOFTENING if i < n * agents else ABSENT
+        soft[1, i] = SOFTENING if i < n // 2 * agents else ABSENT
+    return length, real, soft
+
+
+@_inline
+def _close(ring: np.ndarray, used: int, lanes: Any) -> None:
+    """Repeat the first half of the sheep after the last one, in both rows."""
+    for row in (0, ring.shape[1]):
+        for i in range(row, row + used // 2, width(lanes)):
+            store(ring, i + used, load(ring, i, lanes))
+
+
+@_inline
+def _morse(r: Any, potential: Any) -> tuple[Any, Any]:
+    """The repulsion and the attraction at distance ``r``."""
+    c_r, l_r, c_a, l_a = potential
+    slow = decay(r, -LOG2_E / l_a)
+    if l_a == 4 * l_r:  # noqa: SIM108
+        fast = (slow * slow) * (slow * slow)
+    else:
+        fast = decay(r, -LOG2_E / l_r)
+    return fast * (c_r / l_r), slow * (c_a / l_a)
+
+
+@_inline
+def _force(dx: Any, dy: Any, soft: Any, potential: Any) -> tuple[Any, Any]:
+    """The force on a sheep that is ``(dx, dy)`` from another animal."""
+    r = sqrt(dx * dx + (dy * dy + soft))
+    repulsion, attraction = _morse(r, potential)
+    scale = (repulsion - attraction) / r
+    return scale * dx, scale * dy
+
+
+@_inline
+def _stiffness(dx: Any, dy: Any, wx: Any, wy: Any, soft: Any, potential: Any) -> tuple[Any, Any]:
+    """The Jacobian of ``_force``, which is symmetric, times ``(wx, wy)``."""
+    r = sqrt(dx * dx + (dy * dy + soft))
+    inverse = 1.0 / r
+    repulsion, attraction = _morse(r, potential)
+    scale = (repulsion - attraction) * inverse
+    slope = attraction * (1 / potential[3]) - repulsion * (1 / potential[1]) - scale
+    along = slope * (inverse * inverse) * (dx * wx + dy * wy)
+    return scale * wx + along * dx, scale * wy + along * dy
+
+
+@_inline
+def _add(array: np.ndarray, i: int, value: Any) -> None:
+    store(array, i, load(array, i, value) + value)
+
+
+@_inline
+def _subtract(array: np.ndarray, i: int, value: Any) -> None:
+    store(array, i, load(array, i, value) - value)
+
+
+@_inline
+def _simulate(model: Model, u: np.ndarray, lanes: Any, wide: Any, each: Any, tape: Any) -> Any:
+    """The costs of the controls ``u``, of shape ``(steps, 2 m, agents)``.
+
+    ``wide`` is ``lanes`` in float64. Unless it is ``None``, ``tape`` receives for each time the
+    sheep and the dogs relative to the centre, then the centre and the variance.
+    """
+    n, agents, dt, step = len(model.sheep), width(each), model.dt, width(lanes)
+    used = n * agents
+    length, real, soft = _padding(n, agents, lanes)
+    x, v = _rows(2, length, wide), _rows(2, length, wide)
+    ring, reaction = _rows(2, 2 * length, lanes), _rows(2, 2 * length, lanes)
+    force, dogs = _rows(2, length, lanes), _rows(model.dogs.size, agents, each)
+    for i in range(used):
+        x[0, i], x[1, i] = model.sheep[i // agents, 0], model.sheep[i // agents, 1]
+    for c in range(len(dogs)):
+        store(dogs, c * agents, each + model.dogs[c // 2, c % 2])
+    y, ring_y = length, 2 * length  # where the second rows start
+    cost = each
+
+    for t in range(len(u) + 1):
+        sum_x = sum_y = squares = wide
+        for i in range(0, length, step):
+            sum_x += load(x, i, wide)
+            sum_y += load(x, y + i, wide)
+        ex, ey = fold(sum_x, each) / n, fold(sum_y, each) / n
+        for i in range(0, length, step):
+            cx = (load(x, i, wide) - convert(ex, wide)) * load(real, i, wide)
+            cy = (load(x, y + i, wide) - convert(ey, wide)) * load(real, i, wide)
+            squares += cx * cx + cy * cy
+            store(ring, i, cx)
+            store(ring, ring_y + i, cy)
+            if tape is not None:
+                store(tape[0], 2 * t * length + i, cx)
+                store(tape[0], (2 * t + 1) * length + i, cy)
+        excess = fold(squares, each) / n - model.target_variance
+        miss_x, miss_y = ex - model.target[0], ey - model.target[1]
+        if t > 0:
+            cost += model.weights[0] * (excess * excess)
+            cost += model.weights[1] * (miss_x * miss_x + miss_y * miss_y)
+        if tape is not None:
+            for c, value in enumerate((miss_x, miss_y, excess)):
+                store(tape[1], 3 * t + c, value)
+        if t == len(u):
+            break
+
+        _close(ring, used, lanes)
+        for i in range(0, 2 * length, step):
+            store(force, i, lanes)
+            store(reaction, i, lanes)
+            store(reaction, ring_y + i, lanes)
+        for k in range(1, n // 2 + 1):
+            last = 2 * k == n
+            for i in range(0, used // 2 if last else used, step):
+                j = i + k * agents
+                dx = load(ring, i, lanes) - load(ring, j, lanes)
+                dy = load(ring, ring_y + i, lanes) - load(ring, ring_y + j, lanes)
+                fx, fy = _force(dx, dy, load(soft, last * y + i, lanes), model.sheep_potential)
+                _add(force, i, fx)
+                _add(force, y + i, fy)
+                _subtract(reaction, j, fx)
+                _subtract(reaction, ring_y + j, fy)
+        for c in range(0, len(dogs), 2):
+            dog_x, dog_y = (
+                load(dogs, c * agents, each) - ex,
+                load(dogs, (c + 1) * agents, each) - ey,
+            )
+            if tape is not None:
+                store(tape[2], t * len(dogs) + c, dog_x)
+                store(tape[2], t * len(dogs) + c + 1, dog_y)
+            for i in range(0, length, step):
+                dx = load(ring, i, lanes) - convert(dog_x, lanes)
+                dy = load(ring, ring_y + i, lanes) - convert(dog_y, lanes)
+                fx, fy = _force(dx, dy, load(soft, i, lanes), model.dog_potential)
+                _add(force, i, fx)
+                _add(force, y + i, fy)
+
+        for row in (0, y):
+            for i in range(0, length, step):
+                total = load(reaction, 2 * row + i, lanes) + load(
+                    reaction, 2 * row + used + i, lanes
+                )
+                total = convert(total + load(force, row + i, lanes), wide) * load(real, i, wide)
+                velocity = load(v, row + i, wide)
+                velocity += dt * (total - model.damping * velocity)
+                store(v, row + i, velocity)
+                _add(x, row + i, dt * velocity)
+        for c in range(len(dogs)):
+            speed = load(u, (t * len(dogs) + c) * agents, each)
+            _add(dogs, c * agents, dt * speed)
+            cost += model.weights[2] * (speed * speed)
+    return dt * cost
+
+
+@_entry
+def _group_costs(model: Model, u: np.ndarray, out: np.ndarray) -> None:
+    lanes, wide = zeros(np.float32, SINGLE_WIDTH), zeros(np.float64, SINGLE_WIDTH)
+    store(out, 0, _simulate(model, u, lanes, wide, zeros(np.float64, GROUP), None))
+
+
+def costs(model: Model, u: np.ndarray) -> np.ndarray:
+    """The costs of the controls ``u``, of shape ``(agents, steps, 2 m)``.
+
+    Threads take one group after another, so a busy core holds nobody up. They live for one call:
+    nothing is shared between calls, and nothing is left to break in a forked process.
+    """
+    count = -(-len(u) // GROUP)
+    padded = np.zeros((count * GROUP, *u.shape[1:]))
+    padded[: len(u)] = u
+    groups = padded.reshape(count, GROUP, *u.shape[1:]).transpose(0, 2, 3, 1).copy()
+    out = np.empty((count, GROUP))
+    waiting = iter(range(count))
+
+    def work() -> None:
+        for group in waiting:
+            _group_costs(model, groups[group], out[group])
+
+    others = min(numba.config.NUMBA_NUM_THREADS, count) - 1  # type: ignore[attr-defined]
+    with ThreadPoolExecutor(max(others, 1)) as pool:
+        jobs = [pool.submit(work) for _ in range(others)]
+        work()
+    for job in jobs:
+        job.result()
+    return out.ravel()[: len(u)]
+
+
+@_entry
+def cost_and_gradient(model: Model, u: np.ndarray, gradient: np.ndarray) -> float:
+    """The cost of one control ``(steps, 2 m)`` in float64; its gradient goes into ``gradient``.
+
+    ``p``, ``q`` and ``s`` are the cost's derivatives by the sheep's positions, their velocities and
+    the dogs' positions, carried backwards through the very steps that ``_simulate`` took.
+    """
+    lanes, each = zeros(np.float64, DOUBLE_WIDTH), zeros(np.float64, 1)
+    n, dt, step, steps = len(model.sheep), model.dt, width(lanes), len(u)
+    length, real, soft = _padding(n, 1, lanes)
+    sheep, moments = _rows(steps + 1, 2 * length, lanes), _rows(steps + 1, 3, lanes)
+    dogs, s = _rows(steps, u.shape[1], lanes), _rows(1, u.shape[1], lanes)
+    cost = np.zeros(1)
+    store(cost, 0, _simulate(model, u, lanes, lanes, each, (sheep, moments, dogs)))
+
+    p, q = _rows(2, length, lanes), _rows(2, length, lanes)
+    ring, w = _rows(2, 2 * length, lanes), _rows(2, 2 * length, lanes)
+    reaction = _rows(2, 2 * length, lanes)
+    y, ring_y = length, 2 * length
+    for t in range(steps - 1, -1, -1):
+        for c in range(u.shape[1]):
+            gradient[t, c] = dt * (2 * model.weights[2] * u[t, c] + s[0, c])
+        spread = 4 * model.weights[0] * moments[t + 1, 2] / n
+        for c in range(2):
+            pull = 2 * model.weights[1] * moments[t + 1, c] / n
+            for i in range(0, length, step):
+                at = c * length + i
+                running = spread * load(sheep, (t + 1) * ring_y + at, lanes) + pull
+                carried = load(reaction, c * ring_y + i, lanes)
+                carried += load(reaction, c * ring_y + n + i, lanes)
+                _add(p, at, (dt * running + carried) * load(real, i, lanes))
+                velocity = load(q, at, lanes) + dt * load(p, at, lanes)
+                store(q, at, (1 - dt * model.damping) * velocity)
+                store(w, c * ring_y + i, dt * velocity)
+                store(ring, c * ring_y + i, load(sheep, t * ring_y + at, lanes))
+        _close(ring, n, lanes)
+        _close(w, n, lanes)
+        for i in range(0, 4 * length, step):
+            store(reaction, i, lanes)
+
+        for k in range(1, n // 2 + 1):
+            last = 2 * k == n
+            for i in range(0, n // 2 if last else n, step):
+                j = i + k
+                gx, gy = _stiffness(
+                    load(ring, i, lanes) - load(ring, j, lanes),
+                    load(ring, ring_y + i, lanes) - load(ring, ring_y + j, lanes),
+                    load(w, i, lanes) - load(w, j, lanes),
+                    load(w, ring_y + i, lanes) - load(w, ring_y + j, lanes),
+                    load(soft, last * y + i, lanes),
+                    model.sheep_potential,
+                )
+                _add(p, i, gx)
+                _add(p, y + i, gy)
+                _subtract(reaction, j, gx)
+                _subtract(reaction, ring_y + j, gy)
+        for c in range(0, u.shape[1], 2):
+            for i in range(0, length, step):
+                gx, gy = _stiffness(
+                    load(ring, i, lanes) - dogs[t, c],
+                    load(ring, ring_y + i, lanes) - dogs[t, c + 1],
+                    load(w, i, lanes),
+                    load(w, ring_y + i, lanes),
+                    load(soft, i, lanes),
+                    model.dog_potential,
+                )
+                _add(p, i, gx)
+                _add(p, y + i, gy)
+                _subtract(s, c, fold(gx, each))
+                _subtract(s, c + 1, fold(gy, each))
+    return cost[0]
