@@ -1,0 +1,51 @@
+# Every target first installs what it needs into .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+PY := .venv/bin/python
+INSTALL := $(PY) -m pip install --disable-pip-version-check --constraint constraints.txt --editable
+READY := .venv/installed-dev
+PAPER := $(sort $(wildcard notebooks/0[1-6]*.ipynb))
+
+.PHONY: help setup run test lint lab reproduce benchmarks
+
+help: ## list these targets
+	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F '|' '{printf "make %-11s %s\n", $$1, $$2}'
+
+setup: $(READY) ## install everything into .venv
+
+run: $(READY) ## run the paper's experiments with short budgets, into build/run
+	rm -rf build/run
+	@for notebook in $(PAPER); do \
+		name=$$(basename $$notebook .ipynb); \
+		$(PY) -m compendium.run $$notebook --output build/run/$${name#*_} || exit; \
+	done
+	@$(PY) -m compendium.summary build/run
+	@echo "These were short runs. Their figures and executed notebooks are in build/run/."
+	@echo "The results at full length are in paper_figures/."
+
+test: lint ## run ruff, mypy, the tests and every notebook
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(PY) -m pytest --quiet \
+		--numprocesses 2 --dist loadfile --nbval-lax --nbval-current-env tests notebooks
+
+lint: $(READY) ## run ruff and mypy alone
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+lab: $(READY) ## open the notebooks in JupyterLab
+	PATH="$$PWD/.venv/bin:$$PATH" $(PY) -m jupyterlab notebooks/00_index.ipynb --notebook-dir=.
+
+reproduce: $(READY) ## run the whole pipeline again, into paper_figures
+	$(PY) -m dvc repro --force
+
+benchmarks: .venv/installed-benchmark ## time the library against its peers (installs JAX)
+	@for script in $(sort $(wildcard benchmarks/[a-z]*.py)); do \
+		echo "== $$script"; $(PY) $$script || exit; \
+	done
+
+.venv/installed-%: pyproject.toml constraints.txt
+	@test -x .venv/bin/pip || { \
+		$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+			echo "gpcbo needs Python 3.11 or later. Name one: make PYTHON=python3.13 setup"; exit 1; }; \
+		$(PYTHON) -m venv .venv; }
+	$(INSTALL) '.[$*]'
+	touch $@
