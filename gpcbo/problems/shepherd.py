@@ -197,15 +197,14 @@ class Shepherd:
     def _model(self) -> shepherd_kernel.Model:
         index = np.arange(self.sheep)
         radius, angle = np.sqrt((index + 0.5) / self.sheep), index * np.pi * (3 - np.sqrt(5))
-        c_r, l_r, c_a, l_a = self.sheep_potential
         return shepherd_kernel.Model(
             sheep=np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]),
             dogs=np.array(self.dogs),
             target=self.target,
             target_variance=self.target_variance,
             weights=self.weights,
-            sheep_potential=(c_r / self.sheep, l_r, c_a / self.sheep, l_a),
-            dog_potential=self.dog_potential,
+            sheep_potential=shepherd_kernel.morse(*self.sheep_potential, 1 / self.sheep),
+            dog_potential=shepherd_kernel.morse(*self.dog_potential),
             damping=self.damping,
             dt=self.dt,
         )

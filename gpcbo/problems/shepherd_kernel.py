@@ -22,9 +22,9 @@ import numpy as np
 from gpcbo.problems.shepherd_lanes import (
     convert,
     decay,
-    empty,
     fold,
     load,
+    scalar_zero,
     sqrt,
     store,
     width,
@@ -39,16 +39,33 @@ ABSENT = 1e30  # added instead in a padding lane, whose forces then vanish
 LOG2_E = math.log2(math.e)
 
 
+class Morse(NamedTuple):
+    """The force ``repulsion exp(-r/l_r) - attraction exp(-r/l_a)``, with exponents in base 2."""
+
+    repulsion: float
+    attraction: float
+    l_r: float
+    l_a: float
+    fast_rate: float | None  # None compiles the case l_a = 4 l_r, which needs one exponential
+    slow_rate: float
+
+
+def morse(c_r: float, l_r: float, c_a: float, l_a: float, weight: float = 1.0) -> Morse:
+    """The force of a Morse potential, times ``weight``."""
+    fast_rate = None if l_a == 4 * l_r else -LOG2_E / l_r
+    return Morse(weight * c_r / l_r, weight * c_a / l_a, l_r, l_a, fast_rate, -LOG2_E / l_a)
+
+
 class Model(NamedTuple):
-    """The constants of an instance. A potential is ``(C_r, l_r, C_a, l_a)``."""
+    """The constants of an instance."""
 
     sheep: np.ndarray  # (n, 2)
     dogs: np.ndarray  # (m, 2)
     target: tuple[float, ...]
     target_variance: float
     weights: tuple[float, ...]
-    sheep_potential: tuple[float, ...]  # with the strengths divided by n
-    dog_potential: tuple[float, ...]
+    sheep_potential: Morse
+    dog_potential: Morse
     damping: float
     dt: float
 
@@ -67,7 +84,7 @@ def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
 @_inline
 def _rows(count: int, length: int, like: Any) -> np.ndarray:
     """Zeros in the precision of ``like``, starting on a cache line."""
-    block = np.full(count * length + 16, empty(like))
+    block = np.full(count * length + 16, scalar_zero(like))
     skip = (-np.intp(block.ctypes.data) % 64) // block.itemsize
     return block[skip : skip + count * length].reshape(count, length)
 
@@ -96,19 +113,22 @@ def _close(ring: np.ndarray, used: int, lanes: Any) -> None:
 
 
 @_inline
-def _morse(r: Any, potential: Any) -> tuple[Any, Any]:
-    """The repulsion and the attraction at distance ``r``."""
-    c_r, l_r, c_a, l_a = potential
-    slow = decay(r, -LOG2_E / l_a)
-    if l_a == 4 * l_r:  # noqa: SIM108
-        fast = (slow * slow) * (slow * slow)
-    else:
-        fast = decay(r, -LOG2_E / l_r)
-    return fast * (c_r / l_r), slow * (c_a / l_a)
+def _decays(r: Any, fast_rate: float | None, slow_rate: float) -> tuple[Any, Any]:
+    slow = decay(r, slow_rate)
+    if fast_rate is None:
+        return (slow * slow) * (slow * slow), slow
+    return decay(r, fast_rate), slow
 
 
 @_inline
-def _force(dx: Any, dy: Any, soft: Any, potential: Any) -> tuple[Any, Any]:
+def _morse(r: Any, potential: Morse) -> tuple[Any, Any]:
+    """The repulsion and the attraction at distance ``r``."""
+    fast, slow = _decays(r, potential.fast_rate, potential.slow_rate)
+    return potential.repulsion * fast, potential.attraction * slow
+
+
+@_inline
+def _force(dx: Any, dy: Any, soft: Any, potential: Morse) -> tuple[Any, Any]:
     """The force on a sheep that is ``(dx, dy)`` from another animal."""
     r = sqrt(dx * dx + (dy * dy + soft))
     repulsion, attraction = _morse(r, potential)
@@ -117,13 +137,13 @@ def _force(dx: Any, dy: Any, soft: Any, potential: Any) -> tuple[Any, Any]:
 
 
 @_inline
-def _stiffness(dx: Any, dy: Any, wx: Any, wy: Any, soft: Any, potential: Any) -> tuple[Any, Any]:
+def _stiffness(dx: Any, dy: Any, wx: Any, wy: Any, soft: Any, potential: Morse) -> tuple[Any, Any]:
     """The Jacobian of ``_force``, which is symmetric, times ``(wx, wy)``."""
     r = sqrt(dx * dx + (dy * dy + soft))
     inverse = 1.0 / r
     repulsion, attraction = _morse(r, potential)
     scale = (repulsion - attraction) * inverse
-    slope = attraction * (1 / potential[3]) - repulsion * (1 / potential[1]) - scale
+    slope = attraction * (1 / potential.l_a) - repulsion * (1 / potential.l_r) - scale
     along = slope * (inverse * inverse) * (dx * wx + dy * wy)
     return scale * wx + along * dx, scale * wy + along * dy
 

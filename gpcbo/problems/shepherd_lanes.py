@@ -1,13 +1,14 @@
 """Explicit vectors for Numba: a type that holds a row of floats, and arithmetic on it.
 
-Each operation is one portable LLVM vector instruction, which LLVM splits into the registers that
-the processor has. A vector several registers wide thus also interleaves independent work, and
-hides the latency of square roots and polynomials. Everything here exists only in compiled code.
-Loads and stores check no bounds.
+A row is a few portable LLVM vectors, which LLVM maps to the registers that the processor has.
+Each operation is applied to all of them in turn. That interleaves independent work, and so hides
+the latency of square roots and polynomials. Everything here exists only in compiled code. Loads
+and stores check no bounds.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -20,64 +21,68 @@ from numba.extending import intrinsic, models, overload, register_model
 
 
 class Lanes(types.Type):
-    """The Numba type of ``width`` floats of one precision."""
+    """The Numba type of ``width`` floats of one precision: ``count`` vectors of ``size``."""
 
     def __init__(self, dtype: types.Float, width: int) -> None:
         self.dtype, self.width = dtype, width
+        self.size = math.gcd(width, 16)  # LLVM copes badly with sizes that are no power of two
+        self.count = width // self.size
+        number = ir.FloatType() if dtype == types.float32 else ir.DoubleType()
+        self.vector = ir.VectorType(number, self.size)
         super().__init__(f"Lanes({dtype}, {width})")
-
-    @property
-    def llvm(self) -> ir.VectorType:
-        single = self.dtype.bitwidth == 32
-        return ir.VectorType(ir.FloatType() if single else ir.DoubleType(), self.width)
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, lanes.llvm)
+        super().__init__(manager, lanes, ir.ArrayType(lanes.vector, lanes.count))
 
 
-def _shuffle(builder: Any, value: Any, order: Any) -> Any:
-    indices = [int(index) for index in order]
-    return builder.shuffle_vector(
-        value, value, ir.VectorType(ir.IntType(32), len(indices))(indices)
-    )
+def _shuffle(builder: Any, vector: Any, order: np.ndarray) -> Any:
+    indices = ir.VectorType(ir.IntType(32), len(order))(order.tolist())
+    return builder.shuffle_vector(vector, vector, indices)
 
 
-def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
-    """A number or a vector in the precision of ``target``, repeated to fill its width."""
-    if not isinstance(source, Lanes):
+def _vectors(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> list[Any]:
+    """A number or a row as the vectors of ``target``: in its precision, repeated to fill it."""
+    if isinstance(source, Lanes):
+        vectors = cgutils.unpack_tuple(builder, value)
+        if source.dtype != target.dtype:
+            resize = builder.fpext if target.dtype == types.float64 else builder.fptrunc
+            vectors = [resize(v, Lanes(target.dtype, source.width).vector) for v in vectors]
+    else:
         number = context.cast(builder, value, source, target.dtype)
         source = Lanes(target.dtype, 1)
-        value = builder.insert_element(source.llvm(None), number, ir.IntType(32)(0))
-    if source.dtype != target.dtype:
-        resize = builder.fpext if target.dtype == types.float64 else builder.fptrunc
-        value = resize(value, Lanes(target.dtype, source.width).llvm)
-    return _shuffle(builder, value, np.arange(target.width) % source.width)
+        vectors = [builder.insert_element(source.vector(None), number, ir.IntType(32)(0))]
+    if source.width == target.width:
+        return vectors
+    (short,) = vectors
+    return [_shuffle(builder, short, np.arange(target.size) % source.size)] * target.count
 
 
 def _call(builder: Any, name: str, lanes: Lanes, *args: Any) -> Any:
-    kind = ir.FunctionType(lanes.llvm, [lanes.llvm] * len(args))
-    name = f"llvm.{name}.v{lanes.width}f{lanes.dtype.bitwidth}"
+    kind = ir.FunctionType(lanes.vector, [lanes.vector] * len(args))
+    name = f"llvm.{name}.v{lanes.size}f{lanes.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, width: int) -> Any:
-    start = builder.gep(context.make_array(array)(context, builder, value).data, [index])
-    return builder.bitcast(start, Lanes(array.dtype, width).llvm.as_pointer())
+def _addresses(context: Any, builder: Any, array: Any, args: Any, lanes: Lanes) -> list[Any]:
+    """Where the vectors lie, in the array ``args[0]`` from the flat index ``args[1]`` on."""
+    start = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+    start = builder.bitcast(start, lanes.vector.as_pointer())
+    return [builder.gep(start, [ir.IntType(32)(i)]) for i in range(lanes.count)]
 
 
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, dtype: Any, width: Any) -> Any:
-    """A vector of zeros; ``width`` is a constant."""
+    """A row of zeros; ``width`` is a constant."""
     lanes = Lanes(dtype.dtype, width.literal_value)
-    return lanes(dtype, width), lambda *_: lanes.llvm(None)
+    return lanes(dtype, width), lambda context, *_: context.get_constant_null(lanes)
 
 
 @intrinsic
-def empty(_: Any, like: Any) -> Any:
-    """A zero of the precision of ``like``, from which Numba can take an array's dtype."""
+def scalar_zero(_: Any, like: Any) -> Any:
+    """One zero in the precision of ``like``."""
     return like.dtype(like), lambda context, *_: context.get_constant(like.dtype, 0)
 
 
@@ -89,10 +94,10 @@ def width(_: Any, like: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, value: Any, like: Any) -> Any:
-    """A number or a vector in the precision of ``like``, repeated to fill its width."""
+    """A row in the precision of ``like``; a short one is repeated to fill its width."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _convert(context, builder, args[0], value, like)
+        return cgutils.pack_array(builder, _vectors(context, builder, args[0], value, like))
 
     return like(value, like), emit
 
@@ -103,34 +108,39 @@ def load(_: Any, array: Any, index: Any, like: Any) -> Any:
     lanes = Lanes(array.dtype, like.width)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        address = _address(context, builder, array, args[0], args[1], like.width)
-        return builder.load(address, align=1, typ=lanes.llvm)
+        addresses = _addresses(context, builder, array, args, lanes)
+        return cgutils.pack_array(builder, [builder.load(at, align=1) for at in addresses])
 
     return lanes(array, types.intp, like), emit
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a vector at a flat index into a contiguous array, in the array's precision."""
+    """Write a row at a flat index into a contiguous array, in the array's precision."""
+    lanes = Lanes(array.dtype, value.width)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        entries = _convert(context, builder, args[2], value, Lanes(array.dtype, value.width))
-        address = _address(context, builder, array, args[0], args[1], value.width)
-        builder.store(entries, address, align=1)
+        vectors = _vectors(context, builder, args[2], value, lanes)
+        for vector, at in zip(
+            vectors, _addresses(context, builder, array, args, lanes), strict=True
+        ):
+            builder.store(vector, at, align=1)
 
     return types.void(array, types.intp, value), emit
 
 
 @intrinsic
 def fold(_: Any, value: Any, like: Any) -> Any:
-    """The sum of the consecutive pieces of ``value`` that are as wide as ``like``."""
+    """The sum of the consecutive pieces of ``value`` that are as wide as the short row ``like``."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pieces = np.arange(value.width).reshape(-1, like.width)
-        terms = [_shuffle(builder, args[0], piece) for piece in pieces]
-        while len(terms) > 1:
-            terms = [*terms[2:], builder.fadd(*terms[:2])]
-        return terms[0]
+        total, *others = cgutils.unpack_tuple(builder, args[0])
+        for vector in others:
+            total = builder.fadd(total, vector)
+        while total.type.count > like.width:
+            halves = np.arange(total.type.count).reshape(2, -1)
+            total = builder.fadd(*(_shuffle(builder, total, half) for half in halves))
+        return cgutils.pack_array(builder, [total])
 
     return Lanes(value.dtype, like.width)(value, like), emit
 
@@ -138,7 +148,12 @@ def fold(_: Any, value: Any, like: Any) -> Any:
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """The correctly rounded square root."""
-    return value(value), lambda _, builder, __, args: _call(builder, "sqrt", value, *args)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, args[0])
+        return cgutils.pack_array(builder, [_call(builder, "sqrt", value, v) for v in vectors])
+
+    return value(value), emit
 
 
 @intrinsic
@@ -150,41 +165,53 @@ def decay(_: Any, r: Any, rate: Any) -> Any:
     near underflow are exactly zero.
     """
     info = np.finfo(str(r.dtype))
-    degree = 5 if info.bits == 32 else 11
-    fit = np.polynomial.Chebyshev.interpolate(np.exp2, degree, domain=[-0.5, 0.5])
-    coefficients = fit.convert(kind=np.polynomial.Polynomial).coef
+    fit = np.polynomial.Chebyshev.interpolate(np.exp2, 5 if info.bits == 32 else 10, [-0.5, 0.5])
+    *lower, highest = fit.convert(kind=np.polynomial.Polynomial).coef
     large = 1.5 * 2.0**info.nmant
-    integers = ir.VectorType(ir.IntType(info.bits), r.width)
+    integers = ir.VectorType(ir.IntType(info.bits), r.size)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        def number(value: float) -> Any:
-            return r.llvm([float(value)] * r.width)
+        def constant(value: float) -> list[Any]:
+            return [r.vector([float(value)] * r.size)] * r.count
 
-        factor = _convert(context, builder, args[1], rate, r)
-        rounded = _call(builder, "fmuladd", r, args[0], factor, number(large))
-        rest = _call(builder, "fmuladd", r, args[0], factor, builder.fsub(number(large), rounded))
-        power = number(coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            power = _call(builder, "fmuladd", r, power, rest, number(coefficient))
-        shift = builder.shl(builder.bitcast(rounded, integers), integers([info.nmant] * r.width))
-        power = builder.bitcast(builder.add(builder.bitcast(power, integers), shift), r.llvm)
-        normal = builder.fcmp_ordered(">", rounded, number(large + info.minexp + 2))
-        return builder.select(normal, power, number(0))
+        def multiply_add(*rows: list[Any]) -> list[Any]:
+            return [_call(builder, "fmuladd", r, *vectors) for vectors in zip(*rows, strict=True)]
+
+        def scale(power: Any, rounded: Any) -> Any:
+            shift = builder.shl(builder.bitcast(rounded, integers), integers([info.nmant] * r.size))
+            bits = builder.add(builder.bitcast(power, integers), shift)
+            normal = builder.fcmp_ordered(">", rounded, constant(large + info.minexp + 2)[0])
+            return builder.select(normal, builder.bitcast(bits, r.vector), r.vector(None))
+
+        factors = (
+            cgutils.unpack_tuple(builder, args[0]),
+            _vectors(context, builder, args[1], rate, r),
+        )
+        rounded = multiply_add(*factors, constant(large))
+        remainder = multiply_add(*factors, list(map(builder.fsub, constant(large), rounded)))
+        power = constant(highest)
+        for coefficient in reversed(lower):
+            power = multiply_add(power, remainder, constant(coefficient))
+        return cgutils.pack_array(builder, list(map(scale, power, rounded)))
 
     return r(r, rate), emit
 
 
 def _arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
-    """Define an operator between two vectors of one type, or a vector and a number."""
+    """Define an operator between two rows of one type, or a row and a number."""
 
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         lanes = a if isinstance(a, Lanes) else b
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            left = _convert(context, builder, args[0], a, lanes)
-            right = _convert(context, builder, args[1], b, lanes)
-            return getattr(builder, instruction)(left, right, flags=["contract"])
+            left = _vectors(context, builder, args[0], a, lanes)
+            right = _vectors(context, builder, args[1], b, lanes)
+            operation = getattr(builder, instruction)
+            results = [
+                operation(*pair, flags=["contract"]) for pair in zip(left, right, strict=True)
+            ]
+            return cgutils.pack_array(builder, results)
 
         return lanes(a, b), emit
 
