@@ -1,1 +1,47 @@
 """Global optimisation over functions, without gradients."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gpcbo import plot as plot
+    from gpcbo import problems as problems
+    from gpcbo.control import Control as Control
+    from gpcbo.gp import GP as GP
+    from gpcbo.grid import Grid as Grid
+    from gpcbo.kernels import Matern as Matern
+    from gpcbo.kernels import SquaredExponential as SquaredExponential
+    from gpcbo.mesh import Mesh as Mesh
+    from gpcbo.optimize import iterate as iterate
+    from gpcbo.optimize import least_squares as least_squares
+    from gpcbo.optimize import minimize as minimize
+    from gpcbo.result import Result as Result
+    from gpcbo.result import load as load
+
+_HOMES = {
+    "Control": "control",
+    "GP": "gp",
+    "Grid": "grid",
+    "Matern": "kernels",
+    "Mesh": "mesh",
+    "Result": "result",
+    "SquaredExponential": "kernels",
+    "iterate": "optimize",
+    "least_squares": "optimize",
+    "load": "result",
+    "minimize": "optimize",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    """Import each name on first use: Numba, Matplotlib and scikit-fem load only when needed."""
+    if name in ("plot", "problems"):
+        return import_module(f"gpcbo.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"gpcbo.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'gpcbo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "problems"]

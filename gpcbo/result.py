@@ -1,0 +1,101 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import os
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from gpcbo import storage
+from gpcbo.grid import Grid
+from gpcbo.methods.base import Minimum
+
+
+class Status(IntEnum):
+    """Why a run ended."""
+
+    FINISHED = 0  # the method stopped by itself
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_ITER = 3
+    MAX_TIME = 4
+    CALLBACK = 5
+    INTERRUPTED = 6
+
+
+class Result(OptimizeResult):
+    """The answer of a run, which is a function: ``result(points)`` evaluates it.
+
+    Attributes:
+        x, fun, violation: The answer's nodal values, its cost, and its largest violation of a
+            nonlinear constraint.
+        success, status, message, interrupted: Whether to trust it, and why the run ended.
+        nfev, njev, nit: Functions evaluated, calls of ``jac``, and iterations.
+        best_x, best_fun: The best agent seen. It is ``x``, except under ``method="cbo"``, whose
+            answer is the consensus.
+        swarm: The last agents.
+        minima: The distinct minima found, best first, each with ``x``, ``fun``, ``violation``,
+            ``converged`` and ``hits``.
+        history: Arrays ``nfev``, ``best``, ``violation`` and ``spread``, with an entry for the
+            start and for each iteration. The last includes any evaluations that followed it.
+        domain: The grid or mesh.
+    """
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """The answer at any points of the domain."""
+        return self.domain.interpolate(self.x, points)
+
+    def __repr__(self) -> str:
+        rows = {
+            "success": self.success,
+            "message": self.message,
+            "fun": f"{self.fun:.8g}",
+            "violation": f"{self.violation:.2g}" if self.violation else None,
+            "x": f"shape {self.x.shape}, from {self.x.min():.4g} to {self.x.max():.4g}",
+            "minima": len(self.minima) if len(self.minima) > 1 else None,
+            "nfev": self.nfev,
+            "njev": self.njev or None,
+            "nit": self.nit,
+        }
+        return "\n".join(f"{key:>9}: {value}" for key, value in rows.items() if value is not None)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result to exactly this path, as an npz archive that ``gpcbo.load`` opens."""
+        content = {**self, "domain": _describe(self.domain)}
+        storage.write(storage.as_path(path, "path"), "result", content)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the answer: see ``gpcbo.plot.solution``."""
+        return _plots().solution(self, ax=ax, **options)
+
+    def plot_swarm(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the last agents: see ``gpcbo.plot.swarm``."""
+        return _plots().swarm(self, ax=ax, **options)
+
+    def plot_convergence(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the history: see ``gpcbo.plot.convergence``."""
+        return _plots().convergence(self, ax=ax, **options)
+
+
+def load(path: str | os.PathLike) -> Result:
+    """Open a file written by ``Result.save``. Nothing in the file is executed."""
+    content = storage.read(storage.as_path(path, "path"), "result", [Minimum])
+    return Result(content, domain=_rebuild(content["domain"]), minima=list(content["minima"]))
+
+
+def _plots() -> Any:
+    from gpcbo import plot
+
+    return plot
+
+
+def _describe(domain: Any) -> dict[str, Any]:
+    return {"axes": tuple(domain.axes)}
+
+
+def _rebuild(description: dict[str, Any]) -> Any:
+    return Grid(*description["axes"])
