@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from IPython.display import Markdown
 
-from compendium.params import check_parameters
+from compendium.params import injected
 from compendium.store import Store
 
 STYLE: dict[Any, Any] = {
@@ -25,9 +25,14 @@ STYLE: dict[Any, Any] = {
 
 def begin(namespace: dict[str, Any]) -> Store:
     """Check the parameters in ``globals()``, set the figures' style and open ``output``."""
-    check_parameters(namespace)
+    namespace.update(injected(namespace))
     plt.rcParams.update(STYLE)
     return Store(namespace["output"])
+
+
+def as_written(namespace: dict[str, Any]) -> bool:
+    """Whether papermill left the parameters alone, so that a known accuracy can be asserted."""
+    return not injected(namespace)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markdown:

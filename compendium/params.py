@@ -54,11 +54,8 @@ def checked(values: dict[str, Any], defaults: dict[str, Any] | None, where: str)
     for key in values:
         if defaults is not None and key not in defaults:
             raise ValueError(f"{where}{key} is not a parameter.{_nearest(key, defaults)}")
-    return {
-        key: _converted(value, "" if key == "output" else (defaults or {}).get(key), where + key)
-        for key, value in values.items()
-        if not (key == "output" and value is None)
-    }
+    like = defaults or {}
+    return {key: _converted(value, like.get(key), f"{where}{key}") for key, value in values.items()}
 
 
 def assignments(source: str) -> dict[str, Any]:
@@ -73,16 +70,17 @@ def assignments(source: str) -> dict[str, Any]:
     return found
 
 
-def check_parameters(namespace: dict[str, Any]) -> None:
-    """In a notebook, check and convert what papermill injected. Call it with ``globals()``.
+def injected(namespace: dict[str, Any]) -> dict[str, Any]:
+    """What papermill put into a notebook's ``globals()``, checked and converted, less ``output``.
 
     papermill itself only warns of an unknown name, and takes ``1e-3`` in a YAML file for text.
     """
     cells = namespace.get("In", [])
-    for before, cell in zip(cells, cells[1:-1], strict=False):
+    for before, cell in zip(cells, cells[1:], strict=False):
         if cell.startswith("# Parameters\n") and "output" in (defaults := assignments(before)):
-            given = {name: namespace[name] for name in assignments(cell)}
-            namespace.update(checked(given, defaults, "papermill: "))
+            given = {name: namespace[name] for name in assignments(cell) if name != "output"}
+            return checked(given, defaults, "papermill: ")
+    return {}
 
 
 def _converted(value: Any, default: Any, name: str) -> Any:

@@ -23,7 +23,7 @@ def run(notebook: Path, output: Path, section: str | None = None, /, **changes: 
         raise ValueError(f"{notebook} has no cell tagged 'parameters'. See template.ipynb.")
     defaults = params.assignments(cells[0])
     values = params.load(section, defaults) if section else {}
-    values |= params.checked({**changes, "output": output.as_posix()}, defaults, "")
+    values |= params.checked(changes, defaults, "--set ") | {"output": output.as_posix()}
     executed = papermill.execute_notebook(source, None, values, progress_bar=False)
     output.mkdir(parents=True, exist_ok=True)
     _tidy(executed, Path(os.path.relpath(notebook.parent, output)).as_posix())

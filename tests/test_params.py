@@ -1,0 +1,90 @@
+"""Parameters as people type them, in params.yaml and on papermill's command line."""
+
+import json
+
+import nbformat
+import papermill
+import pytest
+
+from compendium import params
+from compendium.run import run
+
+DEFAULTS = {"tau": 0.5, "iterations": 10, "seeds": [0], "norm": "L2", "scale": None}
+
+
+def load(tmp_path, text, section="demo", encoding="utf-8"):
+    path = tmp_path / "params.yaml"
+    path.write_bytes(text.encode(encoding))
+    return params.load(section, DEFAULTS, path)
+
+
+@pytest.mark.parametrize("start", ["", "\ufeff"])
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_exponents_byte_order_marks_and_line_ends(tmp_path, start, end):
+    lines = ["demo:", "  tau: 1e-3", "  iterations: 1.0e5", "  seeds: [1, 2e1]", "  scale: '2e0'"]
+    values = load(tmp_path, start + end.join(lines))
+    assert repr(values) == "{'tau': 0.001, 'iterations': 100000, 'seeds': [1, 20], 'scale': 2.0}"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("iteratoins: 3", "Did you mean 'iterations'"),
+        ("Tau: 1", "Did you mean 'tau'"),
+        ("tau: 0,5", "demo.tau is '0,5', with a decimal comma"),
+        ("scale: 1,5e-3", "decimal comma"),
+        ("tau: 1\n  tau: 2", 'line 3: found duplicate key "tau"'),
+        ("tau:", "demo.tau must be a number"),
+        ("tau: .nan", "demo.tau must be a number"),
+        ("tau: true", "demo.tau must be a number"),
+        ("iterations: 2.5", "must be a whole number"),
+        ("seeds: 3", "must be a list"),
+        ("seeds: [0.5]", r"seeds\[0\] must be a whole number"),
+        ("norm: 2", "must be text"),
+        ("tau=1", "key: value"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, line, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, f"demo:\n  {line}\n")
+
+
+def test_a_misspelt_section_and_another_encoding_are_named(tmp_path):
+    with pytest.raises(ValueError, match="Did you mean 'demo'"):
+        load(tmp_path, "demo: {}", section="dmeo")
+    with pytest.raises(ValueError, match="not in UTF-8"):
+        load(tmp_path, "demo: {}", encoding="utf-16")
+
+
+@pytest.fixture
+def notebook(tmp_path):
+    new = nbformat.v4
+    cells = [
+        new.new_markdown_cell("[near](other.ipynb) and [far](https://example.org/a)"),
+        new.new_code_cell("tau = 0.5\noutput = None", metadata={"tags": ["parameters"]}),
+        new.new_code_cell("from compendium.notebook import begin\nstore = begin(globals())"),
+        new.new_code_cell("import warnings\nwarnings.warn('!')\nstore.metrics({'twice': 2 * tau})"),
+    ]
+    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    path = tmp_path / "demo.ipynb"
+    nbformat.write(new.new_notebook(cells=cells, metadata={"kernelspec": kernel}), path)
+    return path
+
+
+def test_papermill_by_hand_converts_numbers_and_refuses_unknown_names(notebook, tmp_path):
+    papermill.execute_notebook(notebook, None, {"tau": "1e-3", "output": str(tmp_path)})
+    assert json.loads((tmp_path / "metrics.json").read_text()) == {"twice": 0.002}
+    with pytest.raises(papermill.PapermillExecutionError, match="Did you mean 'tau'"):
+        papermill.execute_notebook(notebook, None, {"tua": 1})
+
+
+def test_the_executed_copy_is_the_same_every_time(notebook, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = (tmp_path / "a folder" / "b").relative_to(tmp_path)
+    copies = []
+    for _ in range(2):
+        run(notebook, output, tau=2)
+        copies.append((output / notebook.name).read_text())
+    assert copies[0] == copies[1] and str(tmp_path) not in copies[0]
+    assert "[near](../../other.ipynb) and [far](https://example.org/a)" in copies[0]
+    assert json.loads((output / "metrics.json").read_text()) == {"twice": 4.0}
