@@ -1,0 +1,65 @@
+"""Checks of arguments, shared so that every refusal reads alike."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
+    """Return a positive number as a float; ``zero`` and ``infinite`` admit those two as well."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not (number >= 0 if zero else number > 0):
+        raise ValueError(f"{name} must be {'zero or ' if zero else ''}positive, not {value}")
+    if math.isinf(number) and not infinite:
+        raise ValueError(f"{name} must be finite, not {value}")
+    return number
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a whole number of at least ``minimum`` as an int. ``1e5`` counts as whole."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return math.floor(value)
+
+
+def suggest(word: Any, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown name: the nearest one, and all of them."""
+    names = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(str(word).lower(), names, n=1)
+    hint = f"did you mean {names[near[0]]!r}? " if near else ""
+    return f"{hint}Choose from {', '.join(map(repr, names.values()))}"
+
+
+def choice(name: str, value: Any, known: Iterable[str]) -> str:
+    """Return ``value`` if it is one of the known names."""
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(f"unknown {name} {value!r}: {suggest(value, names)}")
+    return value
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """Return a new float array of real, finite numbers."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths: make them equal") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity: give finite numbers")
+    return array.astype(float)
