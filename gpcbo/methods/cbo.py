@@ -9,11 +9,11 @@ The defaults and the rules for stopping are ours: see docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpcbo._checks import choice, integer, positive
 from gpcbo.methods.base import Report, Task
 
 if TYPE_CHECKING:
@@ -60,22 +60,16 @@ class State:
 class CBO:
     """The options of ``method="cbo"``.
 
-    Parameters
-    ----------
-    agents
-        The number of agents, N.
-    alpha
-        α in the weights. ``None`` sets it to 5 / (median cost − least cost) in every iteration,
-        so that the scale of the cost does not matter. ``inf`` follows the best agent.
-    lam, tau
-        The drift λ and the time step τ.
-    norm
-        ``"L2"``, ``"H1"`` or ``"H2"``: the norm of U − v.
-    start_scale, noise_scale
-        Factors on the GP's standard deviation, for the first swarm and for ξ. ``None`` takes
-        :meth:`neutral_scale`.
-    noise
-        ``"isotropic"`` multiplies ξ by ‖U − v‖, and ``"anisotropic"`` by U − v node by node.
+    Args:
+        agents: The number of agents, N.
+        alpha: α in the weights. ``None`` takes 5 / (median cost − least cost) in every iteration,
+            so that the scale of the cost does not matter. ``inf`` follows the best agent.
+        lam: The drift λ.
+        tau: The time step τ.
+        norm: ``"L2"``, ``"H1"`` or ``"H2"``: the norm of U − v.
+        start_scale: A factor on the GP's standard deviation, for the first swarm.
+        noise_scale: The same for ξ. ``None`` takes ``neutral_scale``.
+        noise: ``"isotropic"`` multiplies ξ by ‖U − v‖, ``"anisotropic"`` by U − v node by node.
     """
 
     agents: int = 100
@@ -88,28 +82,25 @@ class CBO:
     noise: str = "isotropic"
 
     def __post_init__(self) -> None:
-        if isinstance(self.agents, bool) or not isinstance(self.agents, Integral):
-            raise TypeError(f"agents must be an integer such as 100, not {self.agents!r}")
-        if self.agents < 2:
+        object.__setattr__(self, "agents", integer("agents", self.agents))
+        if self.agents == 1:
             raise ValueError(
-                f"agents must be at least 2, not {self.agents}: a single agent is its own "
-                "consensus and never moves. Try agents=100."
+                "agents must be at least 2 for method='cbo': a single agent is its own consensus "
+                "and never moves. Try agents=100."
             )
         for name in ("lam", "tau", "start_scale"):
-            _check_number(name, getattr(self, name))
-        if self.alpha is not None and self.alpha != np.inf:
-            _check_number("alpha", self.alpha, zero=True)
+            positive(name, getattr(self, name))
+        if self.alpha is not None:
+            positive("alpha", self.alpha, zero=True, infinite=True)
         if self.noise_scale is not None:
-            _check_number("noise_scale", self.noise_scale, zero=True)
+            positive("noise_scale", self.noise_scale, zero=True)
         if self.lam * self.tau >= 2:
             raise ValueError(
                 f"lam * tau is {self.lam * self.tau:g}, but from 2 on the drift carries agents "
                 "no nearer to the consensus. Lower lam or tau."
             )
-        if self.norm not in ("L2", "H1", "H2"):
-            raise ValueError(f"norm must be 'L2', 'H1' or 'H2', not {self.norm!r}")
-        if self.noise not in ("isotropic", "anisotropic"):
-            raise ValueError(f"noise must be 'isotropic' or 'anisotropic', not {self.noise!r}")
+        choice("norm", self.norm, ("L2", "H1", "H2"))
+        choice("noise", self.noise, ("isotropic", "anisotropic"))
 
     @property
     def returns_consensus(self) -> bool:
@@ -121,12 +112,15 @@ class CBO:
         A step multiplies that by (1 − λτ)² + 2τ E‖ξ‖². For anisotropic noise the mean variance
         of ξ over the domain stands in for E‖ξ‖².
         """
-        if not len(gp.modes):
+        modes = gp.modes
+        if len(modes) < gp.size - len(gp.equations[1]):  # a large GP: its modes are not all of ξ
+            modes = gp.noise(200, rng=0) / np.sqrt(200)
+        if not len(modes):
             return 1.0
         if self.noise == "isotropic":
-            power = np.sum(_norms(gp, gp.modes, self.norm) ** 2)
+            power = np.sum(_norms(gp, modes, self.norm) ** 2)
         else:
-            power = np.sum((_norms(gp, gp.modes, "L2") / _norms(gp, np.ones(gp.size), "L2")) ** 2)
+            power = np.sum((_norms(gp, modes, "L2") / _norms(gp, np.ones(gp.size), "L2")) ** 2)
         return float(np.sqrt(self.lam * (2 - self.lam * self.tau) / (2 * power)))
 
     def start(self, task: Task, rng: np.random.Generator) -> State:
@@ -180,11 +174,3 @@ def _norms(gp: GP, flat: np.ndarray, kind: str) -> np.ndarray:
     shape = gp.domain.shape
     parts = np.moveaxis(flat.reshape(-1, *shape, gp.size // gp.domain.size), -1, 0)
     return np.sqrt(sum(gp.domain.norm(part, kind) ** 2 for part in parts))
-
-
-def _check_number(name: str, value: float, zero: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    if not np.isfinite(value) or value < 0 or (value == 0 and not zero):
-        least = "at least 0" if zero else "above 0"
-        raise ValueError(f"{name} must be finite and {least}, not {value!r}")

@@ -1,0 +1,107 @@
+"""The paper's boundary value problems, solved by finite elements with scikit-fem.
+
+``nodes`` counts the mesh's vertices along an axis, and ``degree`` is that of the elements, 1 or 2.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy.sparse.linalg import splu
+from skfem.models import laplace, mass, unit_load
+
+from gpcbo.problems.bvp import nonlinear_source, paraboloid
+
+Pins = tuple[np.ndarray, np.ndarray]  # points and values
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A finite element function. ``minimum`` is the least squared residual that the pins allow."""
+
+    basis: skfem.CellBasis
+    dofs: np.ndarray
+    minimum: float = 0.0
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The values at ``points``, of shape ``(count, dim)``."""
+        return _probes(self.basis, points) @ self.dofs
+
+
+def bvp_1d(nodes: int = 100, degree: int = 2, pins: Pins | None = None) -> Solution:
+    """u″ + u = 0 on [0, π/2], from 0 to 2. With pins, the minimiser of ∫(u″ + u)²."""
+    element = _element(degree, skfem.ElementLineP1, skfem.ElementLineP2)
+    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, np.pi / 2, nodes)), element)
+    operator = laplace.assemble(basis) - mass.assemble(basis)
+    return _solve(basis, operator, basis.zeros(), 4 / np.pi * basis.doflocs[0], pins)
+
+
+def poisson(nodes: int = 30, degree: int = 2, pins: Pins | None = None) -> Solution:
+    """Δu = 6 on the unit square. With pins, the minimiser of ∫(Δu − 6)²."""
+    basis = _square(nodes, degree)
+    load = -6 * unit_load.assemble(basis)
+    return _solve(basis, laplace.assemble(basis), load, paraboloid(*basis.doflocs), pins)
+
+
+def nonlinear_poisson(nodes: int = 30, degree: int = 2) -> Solution:
+    """−Δu + u³ = f on the unit square, by Newton's method from a harmonic function."""
+    basis = _square(nodes, degree)
+    stiffness = laplace.assemble(basis)
+    reaction = skfem.LinearForm(lambda v, w: (w.u**3 - nonlinear_source(*w.x)) * v)
+    tangent = skfem.BilinearForm(lambda du, v, w: 3 * w.u**2 * du * v)
+    u = _solve(basis, stiffness, basis.zeros(), paraboloid(*basis.doflocs), None).dofs
+    for _ in range(20):
+        jacobian = stiffness + tangent.assemble(basis, u=u)
+        residual = stiffness @ u + reaction.assemble(basis, u=u)
+        step = skfem.solve(*skfem.condense(jacobian, residual, D=basis.get_dofs()))
+        u = u - step
+        if np.abs(step).max() < 1e-10:
+            return Solution(basis, u)
+    raise RuntimeError("Newton's method has not converged in 20 steps")
+
+
+def _solve(
+    basis: skfem.CellBasis, operator: Any, load: np.ndarray, edge: np.ndarray, pins: Pins | None
+) -> Solution:
+    """Solve Lu = f with the boundary values of ``edge``, or minimise ∫(Lu − f)² under pins.
+
+    The second is a problem in H², taken in mixed form. At its minimum the residual Lu − f is a
+    combination of the Green's functions of the pins, so two more solves for each pin give u.
+    """
+    inner = basis.complement_dofs(basis.get_dofs())
+    factors = splu(operator[inner][:, inner].tocsc())
+
+    def inverse(right: np.ndarray) -> np.ndarray:
+        solution = np.zeros_like(right)
+        solution[inner] = factors.solve(right[inner])
+        return solution
+
+    edge = edge.copy()
+    edge[inner] = 0
+    u = edge + inverse(load - operator @ edge)
+    if pins is None:
+        return Solution(basis, u)
+    probes = _probes(basis, pins[0])
+    responses = inverse(mass.assemble(basis) @ inverse(probes.T.toarray()))
+    gaps = pins[1] - probes @ u
+    strengths = np.linalg.solve(probes @ responses, gaps)
+    return Solution(basis, u + responses @ strengths, float(strengths @ gaps))
+
+
+def _probes(basis: skfem.CellBasis, points: np.ndarray) -> Any:
+    return basis.probes(np.reshape(points, (-1, basis.mesh.dim())).T).tocsr()
+
+
+def _square(nodes: int, degree: int) -> skfem.CellBasis:
+    axis = np.linspace(0, 1, nodes)
+    element = _element(degree, skfem.ElementTriP1, skfem.ElementTriP2)
+    return skfem.Basis(skfem.MeshTri.init_tensor(axis, axis), element)
+
+
+def _element(degree: int, linear: type, quadratic: type) -> skfem.Element:
+    if degree not in (1, 2):
+        raise ValueError(f"degree must be 1 or 2, not {degree!r}")
+    return linear() if degree == 1 else quadratic()
