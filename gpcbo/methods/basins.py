@@ -1,0 +1,111 @@
+"""The list of minima: refining an entry, and telling a new one from one already known."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpcbo.methods import curvature, handoff, residual, swarm
+from gpcbo.methods.base import Task
+from gpcbo.methods.batch import EPS, Batch, amplitudes, evaluate, rms
+from gpcbo.methods.local import Local, most_modes
+from gpcbo.methods.swarm import Swarm
+
+Model = curvature.Curvature | residual.Response | handoff.Handoff | Swarm
+_BETWEEN = np.array([0.003, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
+
+
+@dataclass(frozen=True)
+class Basin:
+    local: Local
+    model: Model | None  # None once converged
+    width: float  # of the swarm that found it
+    entry: np.ndarray  # where the smooth modes alone led
+    hits: int = 1
+
+
+def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int) -> tuple[Basin, Batch]:
+    """One iteration with the basin's model; a cost too rough for it goes back to a swarm."""
+    local, model = basin.local, basin.model
+    if isinstance(model, Swarm):
+        model, batch = swarm.advance(model, task, rng)
+        best = batch[int(batch.values.cost.argmin())]
+        at = min(local.at, best, key=lambda at: at.standing(task.constraint_tol))
+        over = model.spread < 1e-8 * local.scale or model.stale > 20 + len(model.factor) // 2
+        return replace(basin, local=replace(local, at=at), model=None if over else model), batch
+    if isinstance(model, curvature.Curvature):
+        local, model, batch = curvature.advance(local, model, task)
+    elif isinstance(model, residual.Response):
+        local, model, batch = residual.advance(local, model, task)
+    else:
+        assert model is not None
+        local, model, batch = handoff.advance(local, model, task)
+    entry = local.at.x[0] if basin.local.coarse else basin.entry
+    if local.done:
+        model = _rough_swarm(local, task, rng, agents)
+    return replace(basin, local=local, model=model, entry=entry), batch
+
+
+def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int) -> Swarm | None:
+    """A swarm to go on with, if second differences show kinks or noise where a model ended."""
+    if task.has_constraints or task.gradient is not None:
+        return None
+    x, modes = local.at.x[0], task.gp.modes[: min(most_modes(local.at, task), 128)]
+    sizes = amplitudes(modes)
+    shape = np.sqrt(sizes[0] / sizes)  # halfway between the GP's spectrum and a flat one
+    radius = 1e-3 * local.scale / np.linalg.norm(shape * sizes)
+    ways = (radius * shape * rng.standard_normal((4, len(modes)))) @ modes
+    if task.box.active:
+        ways = task.gp.project(x + ways * (task.box.slack(x) > 1e-2 * local.scale)) - x
+    costs = evaluate(task, x + np.concatenate([ways, -ways, ways / 8, -ways / 8])).values.cost
+    if not np.isfinite(costs).all():
+        return None
+    far, near = np.abs(costs.reshape(2, 2, 4).sum(axis=1) - 2 * local.at.cost).sum(axis=1)
+    if far > 32 * near or near <= 1e3 * EPS * abs(local.at.cost):  # a parabola gives 64, a kink 8
+        return None
+    return swarm.launch(x, 10 * radius, np.diag(shape), agents)
+
+
+def enter(basins: tuple[Basin, ...], new: Basin, task: Task) -> tuple[Basin, ...]:
+    """Add a basin to the list, or merge it with the one that it repeats. The best comes first."""
+    x = new.local.at.x[0]
+    nearest = sorted(range(len(basins)), key=lambda i: rms(basins[i].local.at.x[0] - x))
+    for i in nearest[:3]:
+        if _same(basins[i], new, task):
+            known = basins[i]
+            kept = min(known, new, key=lambda basin: standing(basin, task))
+            if known.model is None and not _clearly_below(new, known, task):
+                kept = known
+            new = replace(kept, hits=known.hits + new.hits)
+            basins = basins[:i] + basins[i + 1 :]
+            break
+    return ranked((*basins, new), task)
+
+
+def ranked(basins: tuple[Basin, ...], task: Task) -> tuple[Basin, ...]:
+    return tuple(sorted(basins, key=lambda basin: standing(basin, task)))
+
+
+def standing(basin: Basin, task: Task) -> tuple[float, float]:
+    return basin.local.at.standing(task.constraint_tol)
+
+
+def _clearly_below(new: Basin, known: Basin, task: Task) -> bool:
+    violation, cost = standing(known, task)
+    return standing(new, task) < (violation / 2, cost - 1e-9 * abs(cost))
+
+
+def _same(a: Basin, b: Basin, task: Task) -> bool:
+    """Whether two basins are close, or have no hill between them (Ursem 1999)."""
+    one, other = a.local.at, b.local.at
+    scale = min(a.local.scale, b.local.scale)
+    if min(rms(one.x - other.x), rms(a.entry - b.entry)) < 0.01 * scale:
+        return True
+    between = evaluate(task, one.x + _BETWEEN[:, None] * (other.x - one.x)).values
+    allowed = max(one.values.violation[0], other.values.violation[0], task.constraint_tol)
+    if (between.violation > allowed).any():  # the straight path leaves a curved constraint
+        return rms(one.x - other.x) < 0.2 * scale
+    costs = np.concatenate([[one.cost], between.cost, [other.cost]])
+    floor = np.maximum(np.minimum.accumulate(costs), np.minimum.accumulate(costs[::-1])[::-1])
+    return bool(np.all(costs - floor <= 1e-9 * np.abs(floor)))

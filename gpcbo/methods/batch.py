@@ -1,0 +1,49 @@
+"""Evaluated agents, as the parts of the default method pass them around."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpcbo.methods.base import Task, Values
+
+EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Batch:
+    x: np.ndarray  # (agents, size)
+    values: Values
+
+    def __getitem__(self, index: int) -> Batch:
+        """One agent, as a batch of one."""
+        rows = [index]
+        return Batch(self.x[rows], Values(*(part[rows] for part in vars(self.values).values())))
+
+    @property
+    def cost(self) -> float:
+        """The first agent's."""
+        return float(self.values.cost[0])
+
+    def standing(self, tolerance: float) -> tuple[float, float]:
+        """A sort key for the first agent: feasible ones by cost, then the others by violation."""
+        violation = float(self.values.violation[0])
+        return (violation if violation > tolerance else 0.0, self.cost)
+
+
+def evaluate(task: Task, x: np.ndarray) -> Batch:
+    """Bring functions within the bounds and conditions, and evaluate them."""
+    x = task.box.repair(np.atleast_2d(x))
+    return Batch(x, task.evaluate(x))
+
+
+def rms(u: np.ndarray) -> float:
+    """The root mean square of all entries."""
+    flat = u.ravel()
+    return float(np.sqrt(flat @ flat / flat.size))
+
+
+def amplitudes(functions: np.ndarray) -> np.ndarray:
+    """The root mean square of each row."""
+    return np.sqrt(np.einsum("ij,ij->i", functions, functions) / functions.shape[1])

@@ -1,0 +1,74 @@
+"""Refine a basin with the user's gradient, by SciPy's L-BFGS-B."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from gpcbo.methods.base import Task
+from gpcbo.methods.batch import Batch, amplitudes, evaluate
+from gpcbo.methods.local import Local
+
+_STRETCH = 300  # L-BFGS-B iterations in one step of the run
+
+
+@dataclass(frozen=True)
+class Handoff:
+    """L-BFGS-B starts each stretch afresh, so there is nothing to keep."""
+
+
+def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, Batch]:
+    """Run one stretch: on nodal values within bounds, and otherwise on the GP's modes."""
+    x, box, gradient = local.at.x[0], task.box, task.gradient
+    assert gradient is not None
+    modes, limits = task.gp.modes, None
+    cost, slope = gradient(x)
+    if box.active:
+        weights = np.where(box.movable, local.scale, 0.0)
+        limits = Bounds((box.lower - x) / local.scale, (box.upper - x) / local.scale)
+        slope = weights * slope
+    else:
+        weights = _weights(local, task, slope)
+        slope = weights * (modes @ slope)
+    unit = float(np.linalg.norm(slope))
+    if not 0 < unit < np.inf:
+        return replace(local, coarse=False, done=True), model, local.at
+
+    def function(z: np.ndarray) -> np.ndarray:
+        return box.repair(x + (weights * z if box.active else (weights * z) @ modes))
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = gradient(function(z))
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return 1.0, np.zeros_like(z)  # above the start, so that the line search retreats
+        return (value - cost) / unit, weights * (slope if box.active else modes @ slope) / unit
+
+    options = {"maxiter": _STRETCH, "maxcor": 20, "ftol": 0, "gtol": 0}
+    found = minimize(
+        objective, 0 * weights, jac=True, method="L-BFGS-B", bounds=limits, options=options
+    )
+    reached = evaluate(task, function(found.x))
+    gain = max(local.at.cost - reached.cost, 0.0)
+    gained = local.gained + gain
+    at = reached if gain > 0 else local.at
+    local = replace(local, at=at, gained=gained, coarse=False, done=gain <= 1e-9 * gained)
+    return local, model, reached
+
+
+def _weights(local: Local, task: Task, slope: np.ndarray) -> np.ndarray:
+    """Scales for the modes that even out the curvature, from its trend along a few of them."""
+    assert task.gradient is not None
+    modes = task.gp.modes
+    sizes = amplitudes(modes)
+    picks = np.unique(np.geomspace(1, len(modes), 12).astype(int)) - 1
+    curvature = np.empty(len(picks))
+    for i, k in enumerate(picks):
+        way = 1e-4 * local.scale * modes[k] / sizes[k]
+        curvature[i] = abs(way @ (task.gradient(task.box.repair(local.at.x[0] + way))[1] - slope))
+    trend = np.zeros(len(modes))
+    if (known := np.isfinite(curvature) & (curvature > 0)).sum() > 3:
+        fit = np.polyfit(np.log1p(picks[known]), np.log(curvature[known]), 2)
+        trend = np.polyval(fit, np.log1p(np.arange(len(modes))))
+    return 0.1 * local.scale * np.exp((trend.min() - trend) / 2) / sizes

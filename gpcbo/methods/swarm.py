@@ -1,0 +1,128 @@
+"""A swarm that learns its own weights, step and noise covariance: the global search.
+
+Agents are a consensus plus GP noise, written in the GP's leading modes, where the prior is white.
+Weights come from ranks, so the cost's scale and offset do not matter. The covariance and step
+rules are those of CMA-ES (Hansen and Ostermeier 2001), with mirrored draws (Brockhoff et al. 2010)
+and a Cholesky factor in place of the symmetric root (Krause, Arbonès and Igel 2016).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from gpcbo.methods.base import Task, Values
+from gpcbo.methods.batch import Batch, evaluate, rms
+
+
+@dataclass(frozen=True)
+class Swarm:
+    centre: np.ndarray  # (size,): the consensus, before the bounds are applied
+    sigma: float  # the step
+    factor: np.ndarray  # (modes, modes): noise is sigma * normal @ factor @ gp.modes
+    step_path: np.ndarray  # recent moves of the consensus, whitened
+    path: np.ndarray  # the same, in mode coordinates
+    agents: int
+    age: int = 0
+    spread: float = 0.0
+    widest: float = 0.0  # the largest spread so far
+    contrast: float = 0.0  # how much the costs of the better agents differ
+    record: float = np.inf  # the lowest median cost so far
+    stale: int = 0  # iterations since that record
+
+
+def launch(centre: np.ndarray, sigma: float, factor: np.ndarray, agents: int) -> Swarm:
+    """A swarm that has not moved yet."""
+    return Swarm(centre, sigma, factor, np.zeros(len(factor)), np.zeros(len(factor)), agents)
+
+
+def advance(
+    swarm: Swarm, task: Task, rng: np.random.Generator, learn: bool = True
+) -> tuple[Swarm, Batch]:
+    """Draw the agents, and move the consensus, step and covariance towards the better ones."""
+    n, agents = len(swarm.factor), swarm.agents
+    modes = task.gp.modes[:n]
+    half = rng.standard_normal(((agents + 1) // 2, n))
+    white = np.concatenate([half, -half])[:agents]
+    noise = white @ swarm.factor
+    offsets = (swarm.sigma * noise) @ modes
+    batch = evaluate(task, swarm.centre + offsets)
+    spread = rms(offsets)
+    swarm = replace(swarm, age=swarm.age + 1, spread=spread, widest=max(spread, swarm.widest))
+
+    weights, mass, chance = _weights(agents)
+    order = _ranking(batch.values)
+    costs = batch.values.cost[order]
+    finite = int(np.isfinite(costs).sum())
+    if finite == 0:
+        return replace(swarm, sigma=swarm.sigma / 3, contrast=0.0, stale=swarm.stale + 1), batch
+    if finite < len(weights):
+        weights = weights[:finite] / weights[:finite].sum()
+        chance = weights @ weights
+    best = order[: len(weights)]
+    better = costs[: max(len(weights), min(2, finite))]
+    move = weights @ noise[best]
+
+    c_step = (mass + 2) / (n + mass + 5)
+    step_path = (1 - c_step) * swarm.step_path
+    step_path += np.sqrt(c_step * (2 - c_step) / chance) * (weights @ white[best])
+    length = np.sqrt(step_path @ step_path / n) / (1 - 1 / (4 * n) + 1 / (21 * n * n))
+    damping = 1 + c_step + 2 * max(0.0, np.sqrt((mass - 1) / (n + 1)) - 1)
+    growth = np.exp(min(1.0, c_step / damping * (length - 1)))
+
+    factor, path = swarm.factor, swarm.path
+    if learn:
+        c_path = (4 + mass / n) / (n + 4 + 2 * mass / n)
+        c_one = 2 / ((n + 1.3) ** 2 + mass)
+        c_all = min(0.8 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+        path = (1 - c_path) * path
+        if length < 1.4 + 2 / (n + 1):  # while the step is still growing, the path says nothing
+            path += np.sqrt(c_path * (2 - c_path) / chance) * move
+        covariance = (1 - c_one - c_all) * (factor.T @ factor) + c_one * path[:, None] * path
+        covariance += (noise[best].T * (c_all * weights)) @ noise[best]
+        covariance.flat[:: n + 1] *= 1 + 1e-13
+        factor = np.linalg.cholesky(covariance).T.copy()
+
+    median = float(better[-1])
+    return replace(
+        swarm,
+        centre=swarm.centre + swarm.sigma * move @ modes,
+        sigma=float(swarm.sigma * growth),
+        factor=factor,
+        step_path=step_path,
+        path=path,
+        contrast=float(better.max() - better.min()),
+        record=min(median, swarm.record),
+        stale=0 if median < swarm.record else swarm.stale + 1,
+    ), batch
+
+
+@cache
+def _weights(agents: int) -> tuple[np.ndarray, float, float]:
+    """The better half's weights, their effective number, and a move's variance under chance."""
+    weights = np.log(agents // 2 + 0.5) - np.log(np.arange(1, agents // 2 + 1))
+    weights /= weights.sum()
+    squares = float(weights @ weights)
+    return weights, 1 / squares, squares - (1 - squares) / (agents - 1)  # mirrored pairs cancel
+
+
+def _ranking(values: Values) -> np.ndarray:
+    """Agents from best to worst. Violations count in units of their own spread in the swarm."""
+    merit, finite = values.cost, np.isfinite(values.cost)
+    if (values.equal.size or values.below.size) and finite.any():
+        misses = np.hstack([values.equal, values.below])[finite]
+        units = _deviation(misses)
+        equalities = values.equal.shape[1]
+        misses[:, equalities:] = np.maximum(misses[:, equalities:], 0)
+        penalty = np.linalg.norm(misses / units, axis=1)
+        merit = merit.copy()
+        merit[finite] = merit[finite] / _deviation(merit[finite]) + 2 * penalty
+    return np.argsort(merit, kind="stable")
+
+
+def _deviation(samples: np.ndarray) -> np.ndarray:
+    """The median absolute deviation of each column; infinite where that is zero."""
+    deviation = np.median(np.abs(samples - np.median(samples, axis=0)), axis=0)
+    return np.where(deviation > 0, deviation, np.inf)
