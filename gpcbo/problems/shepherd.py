@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpcbo._checks import integer, positive, real_array
+from gpcbo.gp import GP
+from gpcbo.grid import Grid
+from gpcbo.kernels import Matern
 from gpcbo.problems import shepherd_kernel
-
-if TYPE_CHECKING:
-    from gpcbo.gp import GP
-    from gpcbo.grid import Grid
 
 
 class Trajectory(NamedTuple):
@@ -39,16 +38,13 @@ class Shepherd:
     A control has shape ``(steps, 2 * len(dogs))``. Row k holds during step k, and its columns are
     x and y of the first dog, x and y of the second, and so on. Leading axes are a batch.
 
-    Parameters
-    ----------
-    sheep, steps
-        The numbers of sheep and of semi-implicit Euler steps.
-    dogs
-        Where each dog starts, as ``(x, y)``.
-    weights
-        ``(w₁, w₂, w₃)``.
-    sheep_potential, dog_potential
-        ``(C_r, l_r, C_a, l_a)`` between two sheep, and between a sheep and a dog.
+    Args:
+        sheep: The number of sheep.
+        dogs: Where each dog starts, as ``(x, y)``.
+        steps: The number of semi-implicit Euler steps.
+        weights: ``(w₁, w₂, w₃)``.
+        sheep_potential: ``(C_r, l_r, C_a, l_a)`` between two sheep.
+        dog_potential: The same between a sheep and a dog.
     """
 
     sheep: int = 100
@@ -63,44 +59,26 @@ class Shepherd:
     damping: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("sheep", "steps"):
-            count = getattr(self, name)
-            if isinstance(count, bool) or not isinstance(count, numbers.Integral):
-                raise TypeError(f"{name} is a count: give an integer such as 100, not {count!r}")
-            if count < 1:
-                raise ValueError(f"{name} must be at least 1, not {count}")
-            object.__setattr__(self, name, int(count))
-        self._accept("dogs", (-1, 2), "one (x, y) for each dog, such as [(2, 2), (3, 1)]")
-        self._accept("target", (2,), "a point (x, y)")
-        self._accept("duration", (), "a positive number", lambda time: time > 0)
-        self._accept("weights", (3,), "three numbers, none negative", lambda w: w >= 0)
-        for name in ("target_variance", "damping"):
-            self._accept(name, (), "a number, not negative", lambda value: value >= 0)
-        for name in ("sheep_potential", "dog_potential"):
-            wanted = "(C_r, l_r, C_a, l_a) with positive ranges l_r and l_a"
-            self._accept(name, (4,), wanted, lambda constants: constants[1::2] > 0)
-        if self.damping * self.dt >= 2:
+        checked = {
+            "sheep": integer("sheep", self.sheep),
+            "dogs": _points("dogs", self.dogs),
+            "steps": integer("steps", self.steps),
+            "duration": positive("duration", self.duration),
+            "target": _numbers("target", self.target, "x", "y"),
+            "target_variance": positive("target_variance", self.target_variance, zero=True),
+            "weights": _numbers("weights", self.weights, "w1", "w2", "w3"),
+            "sheep_potential": _potential("sheep_potential", self.sheep_potential),
+            "dog_potential": _potential("dog_potential", self.dog_potential),
+            "damping": positive("damping", self.damping, zero=True),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        positive("weights", min(self.weights), zero=True)
+        if self.damping * self.dt > 2:
             raise ValueError(
                 f"steps={self.steps} is unstable with this damping and duration: "
-                f"take more than {self.damping * self.duration / 2:g} steps"
+                f"take at least {np.ceil(self.damping * self.duration / 2):g} steps"
             )
-
-    def _accept(
-        self, name: str, shape: tuple[int, ...], wanted: str, valid: Any = np.isreal
-    ) -> None:
-        """Replace a field by floats, in tuples of the given shape (-1: any length), or refuse it."""
-        given = getattr(self, name)
-        problem = f"{name} must be finite and {wanted}; got {given!r}"
-        try:
-            array = np.asarray(given).astype(float, casting="same_kind")
-        except (TypeError, ValueError):
-            raise TypeError(problem) from None
-        if shape[:1] == (-1,):
-            shape = (max(array.size // shape[1], 1), shape[1])
-        if array.shape != shape or not (np.isfinite(array).all() and np.all(valid(array))):
-            raise ValueError(problem)
-        value = list(map(tuple, array.tolist())) if array.ndim == 2 else array.tolist()
-        object.__setattr__(self, name, tuple(value) if shape else value)
 
     @property
     def dt(self) -> float:
@@ -115,15 +93,10 @@ class Shepherd:
     @property
     def grid(self) -> Grid:
         """The middle of each step."""
-        from gpcbo.grid import Grid
-
         return Grid((np.arange(self.steps) + 0.5) * self.dt)
 
     def gp(self, nu: float = 2.5, variance: float = 1.0, length_scale: float = 1.0) -> GP:
         """A Matérn process of controls, with independent columns and mean zero."""
-        from gpcbo.gp import GP
-        from gpcbo.kernels import Matern
-
         return GP(self.grid, Matern(nu, length_scale, variance), components=self.shape[1])
 
     def trajectory(self, u: ArrayLike) -> Trajectory:
@@ -169,7 +142,7 @@ class Shepherd:
         if u.ndim != 2:
             raise ValueError(f"u must be one control of shape {self.shape}, not a batch {u.shape}")
         gradient = np.empty(self.shape)
-        return shepherd_kernel.cost_and_gradient(self._model, u.copy(), gradient), gradient
+        return shepherd_kernel.cost_and_gradient(self._model, u, gradient), gradient
 
     def gradient(self, u: ArrayLike) -> np.ndarray:
         """The partial derivatives of the cost of one control, for ``jac=``."""
@@ -177,8 +150,7 @@ class Shepherd:
 
     def cost_refined(self, u: ArrayLike, factor: int = 4) -> np.ndarray:
         """The float64 cost of the same control, with each step cut into ``factor`` steps."""
-        if not isinstance(factor, numbers.Integral) or factor < 1:
-            raise ValueError(f"factor must be a positive integer, not {factor!r}")
+        factor = integer("factor", factor)
         finer = dataclasses.replace(self, steps=self.steps * factor)
         return finer.cost_reference(np.repeat(self._controls(u), factor, axis=-2))
 
@@ -191,7 +163,7 @@ class Shepherd:
                 f"u has shape {u.shape}, but must end in {self.shape}: "
                 "a row for each step, and two columns for each dog"
             )
-        return u.astype(float, copy=False)
+        return np.require(u, float, ["C", "A", "W"])  # one layout, so that kernels compile once
 
     @cached_property
     def _model(self) -> shepherd_kernel.Model:
@@ -218,3 +190,23 @@ def _force(x: np.ndarray, others: np.ndarray, potential: tuple[float, ...]) -> n
     r = np.sqrt(dx**2 + dy**2 + shepherd_kernel.SOFTENING)
     scale = (c_r / l_r * np.exp(-r / l_r) - c_a / l_a * np.exp(-r / l_a)) / r
     return np.stack([(scale * dx).sum(axis=-1), (scale * dy).sum(axis=-1)], axis=-1)
+
+
+def _numbers(name: str, value: ArrayLike, *parts: str) -> tuple[float, ...]:
+    array = real_array(name, value)
+    if array.shape != (len(parts),):
+        raise ValueError(f"{name} must be ({', '.join(parts)}), not {value!r}")
+    return tuple(array.tolist())
+
+
+def _points(name: str, value: ArrayLike) -> tuple[tuple[float, ...], ...]:
+    array = real_array(name, value)
+    if array.shape[1:] != (2,) or not len(array):
+        raise ValueError(f"{name} must list starting points, as in [(2, 2), (3, 1)], not {value!r}")
+    return tuple(map(tuple, array.tolist()))
+
+
+def _potential(name: str, value: ArrayLike) -> tuple[float, ...]:
+    constants = _numbers(name, value, "C_r", "l_r", "C_a", "l_a")
+    positive(f"each range, l_r and l_a, of {name}", min(constants[1::2]))
+    return constants

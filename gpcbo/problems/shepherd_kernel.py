@@ -12,13 +12,16 @@ the forces; ``each`` holds one float64 an agent. States and costs are always flo
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from gpcbo.problems import shepherd_lanes
 from gpcbo.problems.shepherd_lanes import (
     convert,
     decay,
@@ -33,7 +36,7 @@ from gpcbo.problems.shepherd_lanes import (
 
 GROUP = 4  # agents that share the vectors of the batched cost
 SINGLE_WIDTH = 80  # five 512-bit registers; 100 sheep of four agents fill five such vectors
-DOUBLE_WIDTH = 104
+DOUBLE_WIDTH = 8  # one register: wider rows were slower in the adjoint
 SOFTENING = 1e-12  # added to every squared distance
 ABSENT = 1e30  # added instead in a padding lane, whose forces then vanish
 LOG2_E = math.log2(math.e)
@@ -74,7 +77,11 @@ _inline = numba.njit(forceinline=True, error_model="numpy")
 
 
 def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile without the GIL, and cache on disk if there is anywhere to write."""
+    """Compile without the GIL, and cache on disk if there is anywhere to write.
+
+    Numba notices changes to this file alone, so the name it caches under covers the other one.
+    """
+    function.__qualname__ += f"_{zlib.crc32(Path(shepherd_lanes.__file__).read_bytes()):x}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:
@@ -128,24 +135,58 @@ def _morse(r: Any, potential: Morse) -> tuple[Any, Any]:
 
 
 @_inline
-def _force(dx: Any, dy: Any, soft: Any, potential: Morse) -> tuple[Any, Any]:
-    """The force on a sheep that is ``(dx, dy)`` from another animal."""
-    r = sqrt(dx * dx + (dy * dy + soft))
+def _force(dx: Any, dy: Any, r: Any, potential: Morse) -> tuple[Any, Any]:
+    """The force on a sheep that is ``(dx, dy)``, or ``r``, away from another animal."""
     repulsion, attraction = _morse(r, potential)
     scale = (repulsion - attraction) / r
     return scale * dx, scale * dy
 
 
 @_inline
-def _stiffness(dx: Any, dy: Any, wx: Any, wy: Any, soft: Any, potential: Morse) -> tuple[Any, Any]:
+def _stiffness(dx: Any, dy: Any, r: Any, wx: Any, wy: Any, potential: Morse) -> tuple[Any, Any]:
     """The Jacobian of ``_force``, which is symmetric, times ``(wx, wy)``."""
-    r = sqrt(dx * dx + (dy * dy + soft))
     inverse = 1.0 / r
     repulsion, attraction = _morse(r, potential)
     scale = (repulsion - attraction) * inverse
     slope = attraction * (1 / potential.l_a) - repulsion * (1 / potential.l_r) - scale
     along = slope * (inverse * inverse) * (dx * wx + dy * wy)
     return scale * wx + along * dx, scale * wy + along * dy
+
+
+@_inline
+def _norm(dx: Any, dy: Any, soft: np.ndarray, i: int) -> Any:
+    return sqrt(dx * dx + (dy * dy + load(soft, i, dx)))
+
+
+@_inline
+def _difference(ring: np.ndarray, i: int, j: int, lanes: Any) -> tuple[Any, Any]:
+    """Entries from ``i`` on minus entries from ``j`` on, in both rows."""
+    y = ring.shape[1]
+    dx = load(ring, i, lanes) - load(ring, j, lanes)
+    return dx, load(ring, y + i, lanes) - load(ring, y + j, lanes)
+
+
+@_inline
+def _measure(
+    ahead: np.ndarray, ring: np.ndarray, soft: np.ndarray, i: int, shift: int, used: int, lanes: Any
+) -> Any:
+    """Put the distances to the entries ``shift`` places on into ``ahead``; return the old ones.
+
+    Measuring one round ahead takes the slow square root off the path that the forces wait on.
+    """
+    previous = load(ahead, i, lanes)
+    dx, dy = _difference(ring, i, i + shift, lanes)
+    store(ahead, i, _norm(dx, dy, soft, (2 * shift == used) * soft.shape[1] + i))
+    return previous
+
+
+@_inline
+def _exchange(own: np.ndarray, other: np.ndarray, i: int, j: int, fx: Any, fy: Any) -> None:
+    """Add an action from ``i`` on, and its reaction from ``j`` on."""
+    _add(own, i, fx)
+    _add(own, own.shape[1] + i, fy)
+    _subtract(other, j, fx)
+    _subtract(other, other.shape[1] + j, fy)
 
 
 @_inline
@@ -171,6 +212,7 @@ def _simulate(model: Model, u: np.ndarray, lanes: Any, wide: Any, each: Any, tap
     x, v = _rows(2, length, wide), _rows(2, length, wide)
     ring, reaction = _rows(2, 2 * length, lanes), _rows(2, 2 * length, lanes)
     force, dogs = _rows(2, length, lanes), _rows(model.dogs.size, agents, each)
+    ahead = _rows(1, length, lanes)
     for i in range(used):
         x[0, i], x[1, i] = model.sheep[i // agents, 0], model.sheep[i // agents, 1]
     for c in range(len(dogs)):
@@ -209,17 +251,14 @@ def _simulate(model: Model, u: np.ndarray, lanes: Any, wide: Any, each: Any, tap
             store(force, i, lanes)
             store(reaction, i, lanes)
             store(reaction, ring_y + i, lanes)
-        for k in range(1, n // 2 + 1):
-            last = 2 * k == n
-            for i in range(0, used // 2 if last else used, step):
-                j = i + k * agents
-                dx = load(ring, i, lanes) - load(ring, j, lanes)
-                dy = load(ring, ring_y + i, lanes) - load(ring, ring_y + j, lanes)
-                fx, fy = _force(dx, dy, load(soft, last * y + i, lanes), model.sheep_potential)
-                _add(force, i, fx)
-                _add(force, y + i, fy)
-                _subtract(reaction, j, fx)
-                _subtract(reaction, ring_y + j, fy)
+        for i in range(0, used, step):
+            _measure(ahead, ring, soft, i, agents, used, lanes)
+        for shift in range(agents, used // 2 + 1, agents):
+            for i in range(0, shift if 2 * shift == used else used, step):
+                r = _measure(ahead, ring, soft, i, shift + agents, used, lanes)
+                dx, dy = _difference(ring, i, i + shift, lanes)
+                fx, fy = _force(dx, dy, r, model.sheep_potential)
+                _exchange(force, reaction, i, i + shift, fx, fy)
         for c in range(0, len(dogs), 2):
             dog_x, dog_y = (
                 load(dogs, c * agents, each) - ex,
@@ -231,7 +270,7 @@ def _simulate(model: Model, u: np.ndarray, lanes: Any, wide: Any, each: Any, tap
             for i in range(0, length, step):
                 dx = load(ring, i, lanes) - convert(dog_x, lanes)
                 dy = load(ring, ring_y + i, lanes) - convert(dog_y, lanes)
-                fx, fy = _force(dx, dy, load(soft, i, lanes), model.dog_potential)
+                fx, fy = _force(dx, dy, _norm(dx, dy, soft, i), model.dog_potential)
                 _add(force, i, fx)
                 _add(force, y + i, fy)
 
@@ -254,8 +293,12 @@ def _simulate(model: Model, u: np.ndarray, lanes: Any, wide: Any, each: Any, tap
 
 @_entry
 def _group_costs(model: Model, u: np.ndarray, out: np.ndarray) -> None:
+    """The costs of at most ``GROUP`` controls; ``out`` has room for a whole group."""
+    controls = np.zeros((u.shape[1], u.shape[2], GROUP))
+    for agent, t, c in np.ndindex(u.shape):
+        controls[t, c, agent] = u[agent, t, c]
     lanes, wide = zeros(np.float32, SINGLE_WIDTH), zeros(np.float64, SINGLE_WIDTH)
-    store(out, 0, _simulate(model, u, lanes, wide, zeros(np.float64, GROUP), None))
+    store(out, 0, _simulate(model, controls, lanes, wide, zeros(np.float64, GROUP), None))
 
 
 def costs(model: Model, u: np.ndarray) -> np.ndarray:
@@ -265,15 +308,12 @@ def costs(model: Model, u: np.ndarray) -> np.ndarray:
     nothing is shared between calls, and nothing is left to break in a forked process.
     """
     count = -(-len(u) // GROUP)
-    padded = np.zeros((count * GROUP, *u.shape[1:]))
-    padded[: len(u)] = u
-    groups = padded.reshape(count, GROUP, *u.shape[1:]).transpose(0, 2, 3, 1).copy()
-    out = np.empty((count, GROUP))
-    waiting = iter(range(count))
+    out = np.empty(count * GROUP)
+    waiting = iter(range(0, len(u), GROUP))
 
     def work() -> None:
-        for group in waiting:
-            _group_costs(model, groups[group], out[group])
+        for first in waiting:
+            _group_costs(model, u[first : first + GROUP], out[first:])
 
     others = min(numba.config.NUMBA_NUM_THREADS, count) - 1  # type: ignore[attr-defined]
     with ThreadPoolExecutor(max(others, 1)) as pool:
@@ -281,7 +321,7 @@ def costs(model: Model, u: np.ndarray) -> np.ndarray:
         work()
     for job in jobs:
         job.result()
-    return out.ravel()[: len(u)]
+    return out[: len(u)]
 
 
 @_entry
@@ -301,7 +341,7 @@ def cost_and_gradient(model: Model, u: np.ndarray, gradient: np.ndarray) -> floa
 
     p, q = _rows(2, length, lanes), _rows(2, length, lanes)
     ring, w = _rows(2, 2 * length, lanes), _rows(2, 2 * length, lanes)
-    reaction = _rows(2, 2 * length, lanes)
+    reaction, ahead = _rows(2, 2 * length, lanes), _rows(1, length, lanes)
     y, ring_y = length, 2 * length
     for t in range(steps - 1, -1, -1):
         for c in range(u.shape[1]):
@@ -324,32 +364,21 @@ def cost_and_gradient(model: Model, u: np.ndarray, gradient: np.ndarray) -> floa
         for i in range(0, 4 * length, step):
             store(reaction, i, lanes)
 
-        for k in range(1, n // 2 + 1):
-            last = 2 * k == n
-            for i in range(0, n // 2 if last else n, step):
-                j = i + k
-                gx, gy = _stiffness(
-                    load(ring, i, lanes) - load(ring, j, lanes),
-                    load(ring, ring_y + i, lanes) - load(ring, ring_y + j, lanes),
-                    load(w, i, lanes) - load(w, j, lanes),
-                    load(w, ring_y + i, lanes) - load(w, ring_y + j, lanes),
-                    load(soft, last * y + i, lanes),
-                    model.sheep_potential,
-                )
-                _add(p, i, gx)
-                _add(p, y + i, gy)
-                _subtract(reaction, j, gx)
-                _subtract(reaction, ring_y + j, gy)
+        for i in range(0, n, step):
+            _measure(ahead, ring, soft, i, 1, n, lanes)
+        for shift in range(1, n // 2 + 1):
+            for i in range(0, shift if 2 * shift == n else n, step):
+                r = _measure(ahead, ring, soft, i, shift + 1, n, lanes)
+                dx, dy = _difference(ring, i, i + shift, lanes)
+                wx, wy = _difference(w, i, i + shift, lanes)
+                gx, gy = _stiffness(dx, dy, r, wx, wy, model.sheep_potential)
+                _exchange(p, reaction, i, i + shift, gx, gy)
         for c in range(0, u.shape[1], 2):
             for i in range(0, length, step):
-                gx, gy = _stiffness(
-                    load(ring, i, lanes) - dogs[t, c],
-                    load(ring, ring_y + i, lanes) - dogs[t, c + 1],
-                    load(w, i, lanes),
-                    load(w, ring_y + i, lanes),
-                    load(soft, i, lanes),
-                    model.dog_potential,
-                )
+                dx = load(ring, i, lanes) - dogs[t, c]
+                dy = load(ring, ring_y + i, lanes) - dogs[t, c + 1]
+                wx, wy = load(w, i, lanes), load(w, ring_y + i, lanes)
+                gx, gy = _stiffness(dx, dy, _norm(dx, dy, soft, i), wx, wy, model.dog_potential)
                 _add(p, i, gx)
                 _add(p, y + i, gy)
                 _subtract(s, c, fold(gx, each))
