@@ -26,8 +26,10 @@ from gpcbo.objective import COST, Objective
 from gpcbo.workers import Pool
 
 HISTORY = ("nfev", "best", "violation", "spread")
+PARTS = ("problem", "codes", "probe", "snapshot", "history", "journal")
+HASHED = ("gp", "bounds", "constraints", "x0", "rng")  # of no use in a message
 WRITE_SHARE = 0.05  # of the run's time, at most, goes on writing
-LONGEST_WAIT = 5.0  # seconds between writes, unless they are slow
+SHORTEST_WAIT = 0.25  # seconds between writes, on average
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,8 @@ class Checkpoint:
         self.codes: list[str | None] = []
         self.snapshot: Snapshot
         self.history: array
-        self.unsaved = False
-        self.opened = self.due = time.monotonic()
+        self.changed = False
+        self.due = time.monotonic()
 
     def open(self, start: Snapshot, history: array) -> Snapshot:
         """Where to go on from: ``start``, or the stored run, whose history fills ``history``."""
@@ -74,7 +76,7 @@ class Checkpoint:
                 "that you can write to."
             ) from error
         if self.path.exists():
-            self._resume(storage.read(self.path, "checkpoint", _state_classes()))
+            self._resume(storage.read(self.path, "checkpoint", _state_classes(), PARTS))
         for left in self.path.parent.glob(f".{glob.escape(self.path.name)}.{'[0-9a-f]' * 8}.tmp"):
             left.unlink(missing_ok=True)  # by a kill in the middle of a write
         return self.snapshot
@@ -105,26 +107,26 @@ class Checkpoint:
         if self.probe is None:  # early agents are far from a minimum, where round-off would rule
             for i in np.flatnonzero(np.isfinite(rows[:, COST]))[-1:]:
                 self.probe = agents[i].copy(), rows[i]
-        self._changed()
+        self._note()
 
     def advance(self, snapshot: Snapshot) -> None:
         """Note that a step is complete."""
         self.snapshot = snapshot
         self.journal = {}
-        self._changed()
+        self._note()
 
     def close(self) -> None:
-        if self.unsaved or self.opened < self.due:
+        if self.changed:
             self.codes.append(_code_digest(self.pool.objective))  # it may hold counters or caches
             self._write()
 
-    def _changed(self) -> None:
-        self.unsaved = True
+    def _note(self) -> None:
+        """Write, if due. A long wait earns several writes: parallel pieces end together."""
+        self.changed = True
         now = time.monotonic()
         if now >= self.due:
             self._write()
-            wait = min(WRITE_SHARE * (now - self.opened), LONGEST_WAIT)
-            self.due = now + max(wait, (time.monotonic() - now) / WRITE_SHARE)
+            self.due += max(SHORTEST_WAIT, (time.monotonic() - now) / WRITE_SHARE)
 
     def _write(self) -> None:
         rows = list(self.journal.values())
@@ -152,7 +154,7 @@ class Checkpoint:
         for name, value in self.problem.items():
             before = stored["problem"].get(name)
             if before != value:
-                shown = f" ({before!r}, now {value!r})" if name not in _HASHED else ""
+                shown = f" ({before!r}, now {value!r})" if name not in HASHED else ""
                 raise self._another_problem(f"{name} differs{shown}")
         self.probe = stored["probe"]
         if self.probe and (self.codes[0] is None or self.codes[0] not in stored["codes"]):
@@ -186,13 +188,14 @@ class Checkpoint:
         )
 
 
-_HASHED = ("gp", "bounds", "constraints", "x0", "rng")
-
-
 def digest(*arrays: Any) -> str:
-    """A hash of numbers that is the same on every machine."""
-    parts = (np.asarray(each, "<f8") + 0.0 for each in arrays)  # adding 0.0 turns -0.0 into 0.0
-    return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).hexdigest()
+    """A hash of numbers, rounded to 32 bits so that machines agree on it."""
+    hashed = hashlib.sha256()
+    for each in arrays:
+        fraction, exponent = np.frexp(np.asarray(each, float))
+        rounded = np.ldexp(np.rint(fraction * 2.0**32), exponent - 32) + 0.0  # and no -0.0
+        hashed.update(np.asarray(rounded, "<f8").tobytes() + b"|")
+    return hashed.hexdigest()
 
 
 def _code_digest(objective: Objective) -> str | None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpcbo.methods.base import Values
-from gpcbo.objective import COST, Objective, real_array, unpack
+from gpcbo.objective import COST, Objective, returned
 from gpcbo.result import Status
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class Evaluator:
                     raise LimitReached(Status.MAX_TIME)
         finally:
             if tables:
-                values = unpack(np.concatenate([tables[start] for start in sorted(tables)]))
+                values = _unpack(np.concatenate([tables[start] for start in sorted(tables)]))
                 if len(tables) < len(pieces):
                     batch = np.concatenate([batch[a:b] for a, b in pieces if a in tables])
                 self._count(batch, values)
@@ -156,10 +156,23 @@ class Evaluator:
     def _call_jac(self, u: np.ndarray) -> np.ndarray:
         assert self.jac is not None
         shape = self.objective.shape
-        slope = real_array(self.jac(u.reshape(shape).copy()), "jac")
+        slope = returned(self.jac(u.reshape(shape).copy()), "jac")
         if slope.shape not in (shape, u.shape):
             raise ValueError(
                 f"jac returned shape {slope.shape}. It is given one function, and must return the "
                 f"cost's derivative by each nodal value, of shape {shape}."
             )
         return slope.flatten()
+
+
+def _unpack(table: np.ndarray) -> Values:
+    """A table as a method wants it."""
+    first = COST + 1
+    second = first + int(table[0, 0])
+    third = second + int(table[0, 1])
+    return Values(
+        table[:, COST].copy(),
+        table[:, first:second].copy(),
+        table[:, second:third].copy(),
+        table[:, third:].copy(),
+    )

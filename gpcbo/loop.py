@@ -111,6 +111,8 @@ class Run:
         assert self.report is not None
         x = self.report.consensus
         values = self.evaluator.measure(x[np.newaxis])
+        if self.evaluator.limit_reached() is Status.TARGET:
+            self.status = Status.TARGET
         fun, violation = float(values.cost[0]), float(values.violation[0])
         return Tally(x=x, fun=fun, violation=violation) if fun < math.inf else None
 

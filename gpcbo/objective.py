@@ -12,9 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint
-
-from gpcbo.methods.base import Values
 
 COST = 2  # the column of a table that holds the cost
 
@@ -46,6 +43,8 @@ class Constraint:
 
 def as_constraints(given: Any) -> tuple[Constraint, ...]:
     """Check the ``constraints`` argument."""
+    from scipy.optimize import NonlinearConstraint  # here, so that workers start without SciPy
+
     if given is None:
         return ()
     checked = []
@@ -119,7 +118,7 @@ class Objective:
         count = len(batch)
         agents = batch.copy().reshape(count, *self.shape)
         if not self.vectorized:
-            return real_array(fun(agents[0]), name)[np.newaxis]
+            return returned(fun(agents[0]), name)[np.newaxis]
         try:
             answer = fun(agents)
         except (ValueError, TypeError, IndexError) as error:
@@ -128,7 +127,7 @@ class Objective:
                 "If it takes one function at a time, pass vectorized=False."
             )
             raise
-        values = real_array(answer, name)
+        values = returned(answer, name)
         if values.shape[:1] == (count,):
             return values
         if count == 1 and (values.ndim == 0 or fun is not self.fun or self.is_residual):
@@ -140,7 +139,7 @@ class Objective:
         )
 
 
-def real_array(answer: Any, name: str) -> np.ndarray:
+def returned(answer: Any, name: str) -> np.ndarray:
     """What one of the user's functions returned, as floats."""
     try:
         values = np.asarray(answer)
@@ -154,18 +153,5 @@ def real_array(answer: Any, name: str) -> np.ndarray:
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{name} must return real numbers, but returned {answer!r:.60}.")
     if isinstance(answer, np.ma.MaskedArray):
-        return answer.astype(float).filled(np.nan)
+        return np.ma.filled(answer.astype(float), np.nan)
     return np.asarray(values, dtype=float, order="C")
-
-
-def unpack(table: np.ndarray) -> Values:
-    """A table as a method wants it."""
-    first = COST + 1
-    second = first + int(table[0, 0])
-    third = second + int(table[0, 1])
-    return Values(
-        table[:, COST].copy(),
-        table[:, first:second].copy(),
-        table[:, second:third].copy(),
-        table[:, third:].copy(),
-    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import difflib
 import inspect
 import math
 import os
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from gpcbo import _checks
 from gpcbo.bounds import Box
 from gpcbo.checkpoint import Checkpoint, digest
 from gpcbo.evaluate import Evaluator, Limits
@@ -176,11 +176,7 @@ def _prepare(is_residual: bool, cost: Callable, gp: GP, **given: Any) -> Run:
 
 
 def _method(name: Any, agents: int | None, options: dict[str, Any]) -> Method:
-    if not isinstance(name, str) or name not in METHODS:
-        raise ValueError(
-            f"method must be {' or '.join(map(repr, METHODS))}, not {name!r}."
-            + _nearest(str(name).lower(), list(METHODS))
-        )
+    _checks.choice("method", name, METHODS)
     fields = {key: [f.name for f in dataclasses.fields(kind)] for key, kind in METHODS.items()}
     for option in options:
         if option in fields[name]:
@@ -188,38 +184,28 @@ def _method(name: Any, agents: int | None, options: dict[str, Any]) -> Method:
         if owners := [key for key in fields if option in fields[key]]:
             raise TypeError(f"{option} is not an option of {name!r}. Pass method={owners[0]!r}.")
         known = [*(minimize.__kwdefaults__ or ()), *fields[name]]
-        hint = _nearest(ELSEWHERE.get(option, option), known) or f" Choose from {', '.join(known)}."
-        raise TypeError(f"There is no option {option!r}.{hint}")
+        hint = _checks.suggest(ELSEWHERE.get(option, option), known)
+        raise TypeError(f"unknown option {option!r}: {hint}")
     return METHODS[name](**options, **({} if agents is None else {"agents": agents}))
 
 
-def _nearest(word: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(word, known, n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
-
-
 def _limits(given: dict[str, Any]) -> Limits:
-    def limit(name: str, absent: float, rule: str, holds: Callable[[float], bool]) -> float:
-        value = given[name]
-        if value is None:
-            return absent
-        if isinstance(value, bool) or not isinstance(value, Real):
-            raise TypeError(f"{name} must be {rule}, not {value!r}.")
-        if not holds(float(value)):
-            raise ValueError(f"{name} must be {rule}, not {value}.")
-        return float(value)
-
     def count(name: str, absent: float, least: int) -> float:
-        rule = f"a whole number, at least {least}"
-        value = limit(name, absent, rule, lambda v: v >= least and v == np.floor(v))
-        return int(value) if value < math.inf else value
+        value = absent if given[name] is None else given[name]
+        return math.inf if value == math.inf else _checks.integer(name, value, least)
 
+    seconds = math.inf if given["max_time"] is None else given["max_time"]
+    target = -math.inf if given["target"] is None else given["target"]
+    if not isinstance(target, Real):
+        raise TypeError(f"target must be a number or None, not {target!r}.")
+    if not float(target) < math.inf:
+        raise ValueError(f"target must be a finite number or None, not {target}.")
     return Limits(
         count("max_evals", DEFAULT_EVALS if given["max_iter"] is None else math.inf, 1),
         count("max_iter", math.inf, 0),
-        limit("max_time", math.inf, "a positive number of seconds", lambda v: v > 0),
-        limit("target", -math.inf, "a finite number", lambda v: v < math.inf),
-        limit("constraint_tol", 1e-6, "a positive number", lambda v: 0 < v < math.inf),
+        _checks.positive("max_time", seconds, infinite=True),
+        float(target),
+        _checks.positive("constraint_tol", given["constraint_tol"]),
     )
 
 
@@ -260,16 +246,12 @@ def _first_guess(x0: Any, gp: GP) -> np.ndarray:
         x0 = x0(*points.T)
         if isinstance(x0, tuple | list) and len(x0) == gp.components:
             x0 = np.stack([np.broadcast_to(part, len(points)) for part in x0], axis=-1)
-    values = np.asarray(x0)
-    if values.dtype.kind not in "fiu":
-        raise TypeError(f"x0 must be real values, a callable or a result, not {x0!r:.60}.")
+    values = _checks.real_array("x0", x0)
     if values.shape not in ((), gp.shape, (gp.size,), (len(points), gp.components)):
         raise ValueError(
             f"x0 has shape {values.shape}, but a function has shape {gp.shape}. To start from "
             "another grid, pass the earlier result itself, or a callable."
         )
-    if not np.isfinite(values).all():
-        raise ValueError("x0 holds NaN or infinity. Give a finite value at every node.")
     return np.broadcast_to(values.ravel(), gp.size).astype(float)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from gpcbo import storage
-from gpcbo.grid import Grid
+from gpcbo.domain import from_arrays
 from gpcbo.methods.base import Minimum
 
 
@@ -65,7 +65,7 @@ class Result(OptimizeResult):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to exactly this path, as an npz archive that ``gpcbo.load`` opens."""
-        content = {**self, "domain": _describe(self.domain)}
+        content = {**self, "domain": self.domain.to_arrays()}
         storage.write(storage.as_path(path, "path"), "result", content)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
@@ -83,19 +83,11 @@ class Result(OptimizeResult):
 
 def load(path: str | os.PathLike) -> Result:
     """Open a file written by ``Result.save``. Nothing in the file is executed."""
-    content = storage.read(storage.as_path(path, "path"), "result", [Minimum])
-    return Result(content, domain=_rebuild(content["domain"]), minima=list(content["minima"]))
+    content = storage.read(storage.as_path(path, "path"), "result", [Minimum], ["domain", "minima"])
+    return Result(content, domain=from_arrays(content["domain"]), minima=list(content["minima"]))
 
 
 def _plots() -> Any:
     from gpcbo import plot
 
     return plot
-
-
-def _describe(domain: Any) -> dict[str, Any]:
-    return {"axes": tuple(domain.axes)}
-
-
-def _rebuild(description: dict[str, Any]) -> Any:
-    return Grid(*description["axes"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import errno
 import json
 import math
 import os
@@ -34,6 +35,8 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     header = {"format": f"gpcbo {kind}", "version": VERSION, "content": encode(content, arrays)}
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "Its folder does not exist", str(path))
     scratch = scratch_path(path)
     try:
         with scratch.open("wb") as file:
@@ -51,8 +54,8 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
             os.close(folder)
 
 
-def read(path: Path, kind: str, classes: Iterable[type]) -> dict[str, Any]:
-    """The content of a file, in which only the dataclasses ``classes`` may be named."""
+def read(path: Path, kind: str, classes: Iterable[type], parts: Iterable[str]) -> dict[str, Any]:
+    """The content of a file, which must have all ``parts`` and name no other ``classes``."""
     damaged = (
         f"{path} is damaged, or is not a gpcbo {kind} ({{}}). It has been left as it is: restore "
         "it from a copy, or use another path."
@@ -81,7 +84,8 @@ def read(path: Path, kind: str, classes: Iterable[type]) -> dict[str, Any]:
             "Upgrade gpcbo."
         )
     try:
-        return decode(header["content"], arrays, {_name(each): each for each in classes})
+        content = decode(header["content"], arrays, {_name(each): each for each in classes})
+        return content | {part: content[part] for part in parts}
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(damaged.format(f"this version cannot use {error!r}")) from error
 

@@ -45,4 +45,9 @@ def _by_status(
         return True, f"Converged. The search for a better minimum ended at {limit}."
     if status is Status.MAX_ITER and returns_consensus:
         return True, f"Completed {limit} iterations."
+    if returns_consensus:
+        return False, (
+            f"Reached {limit}. This method has no test of convergence: judge by fun and the "
+            "history, and give max_iter to ask for a run of a set length."
+        )
     return False, f"Reached {limit} before converging. Raise it to go further."

@@ -71,18 +71,19 @@ class LocalPool(Pool):
         super().__init__(objective)
         self.count, self.payload = count, _pack(objective)
         self.executor: Any = None
+        self.left: Pieces = {}
 
     def map(self, pieces: Pieces) -> Tables:
         from loky import ProcessPoolExecutor
 
-        left, deaths = dict(pieces), 0
-        while left:
+        self.left, deaths = dict(pieces), 0
+        while self.left:
             self.executor = self.executor or ProcessPoolExecutor(
                 self.count, initializer=_prepare, initargs=(self.payload, os.getpid())
             )
             try:
-                for key, table in _collect(self.executor, _evaluate_prepared, left):
-                    del left[key]
+                for key, table in _collect(self.executor, _evaluate_prepared, self.left):
+                    del self.left[key]
                     deaths = 0
                     yield key, table
             except BrokenExecutor as error:
@@ -96,7 +97,7 @@ class LocalPool(Pool):
 
     def close(self) -> None:
         if self.executor is not None:
-            self.executor.shutdown(kill_workers=True)
+            self.executor.shutdown(kill_workers=bool(self.left))
             self.executor = None
 
 

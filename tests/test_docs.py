@@ -1,0 +1,44 @@
+"""Every Python block of the README and the manual runs."""
+
+import re
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+BLOCK = re.compile(r"^( *<!-- untested -->\s*\n)?( *)```python\n(.*?)^\2```", re.M | re.S)
+
+
+def blocks(text):
+    """Each block's code, padded so that a traceback gives the page's line, and whether to run it."""
+    for match in BLOCK.finditer(text):
+        untested, indent, code = match.groups()
+        padding = "\n" * text.count("\n", 0, match.start(3))
+        yield padding + re.sub(f"(?m)^{indent}", "", code), not untested
+
+
+def test_blocks_are_found():
+    text = (
+        "a\n```python\nb\n```\n<!-- untested -->\n```python\nc\n```\n- d\n  ```python\n  e\n  ```"
+    )
+    found = [(code.strip(), code.count("\n"), tested) for code, tested in blocks(text)]
+    assert found == [("b", 3, True), ("c", 7, False), ("e", 11, True)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_page_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    found = list(blocks(text))
+    assert len(found) == text.count("```python\n")
+    for code, tested in found:
+        compiled = compile(code, str(page), "exec")  # even an untested block must be Python
+        if tested:
+            exec(compiled, namespace)
+    plt.close("all")
