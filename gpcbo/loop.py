@@ -19,6 +19,7 @@ from gpcbo.result import Result, Status
 from gpcbo.verdict import verdict
 
 PATIENCE = 25  # iterations without one finite cost, after which no method may go on
+NEAR = 0.05  # of its distance from the mean: how close the answer lies to a minimum that it repeats
 
 
 class Run:
@@ -181,6 +182,9 @@ class Run:
         last = best.nfev, best.fun, best.violation, report.spread
         history = dict(zip(HISTORY, np.vstack([rows, last]).T.copy(), strict=True))
         history["nfev"] = history["nfev"].astype(np.int64)
+        minima = self._minima(report, answer)
+        if minima and not minima[0].converged and self.status is not Status.FINISHED:
+            report = replace(report, converged=False)  # a swarm has just found better ground
         success, message = verdict(
             self.status, report, answer, self.limits, self.method.returns_consensus
         )
@@ -198,15 +202,21 @@ class Run:
             best_x=self._shaped(best.x),
             best_fun=best.fun,
             swarm=self._shaped(report.swarm),
-            minima=self._minima(report, answer),
+            minima=minima,
             history=history,
             domain=self.task.gp.domain,
         )
 
     def _minima(self, report: Report, answer: Tally) -> list[Minimum]:
-        """The method's minima, headed by the answer."""
+        """The method's minima, headed by the answer, which replaces the one that it improves."""
         if answer.x is None or answer.fun == math.inf:
             return []
-        first, *rest = report.minima or [Minimum(answer.x, math.inf, 0.0, report.converged, 1)]
-        first = replace(first, x=answer.x, fun=answer.fun, violation=answer.violation)
-        return [replace(each, x=self._shaped(each.x)) for each in (first, *rest)]
+        known = list(report.minima)
+        head = Minimum(answer.x, answer.fun, answer.violation, report.converged and not known, 1)
+        if known:
+            distances = [np.linalg.norm(each.x - answer.x) for each in known]
+            i = int(np.argmin(distances))
+            near = distances[i] <= NEAR * np.linalg.norm(answer.x - self.task.gp.mean.ravel())
+            if near or math.isclose(answer.fun, known[i].fun, rel_tol=1e-6):
+                head = replace(known.pop(i), x=head.x, fun=head.fun, violation=head.violation)
+        return [replace(each, x=self._shaped(each.x)) for each in (head, *known)]

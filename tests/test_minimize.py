@@ -2,6 +2,7 @@
 
 import itertools
 import traceback
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 import gpcbo.evaluate
 from gpcbo import GP, Grid, Matern, iterate, least_squares, minimize
+from gpcbo.methods.base import Minimum, Report
 
 every_method = pytest.mark.parametrize("method", METHODS)
 gp = make_gp()
@@ -70,6 +72,31 @@ def test_iterate_checks_its_arguments_before_the_first_step():
         iterate(cost, gp, maxiter=3)
     with pytest.raises(TypeError, match="callback"):
         iterate(cost, gp, callback=print)
+
+
+@pytest.mark.parametrize(
+    ("lucky", "listed", "success"), [(2.001, [2.001, 1], True), (3, [3, 1, 2], False)]
+)
+def test_the_best_agent_heads_the_minima_and_displaces_only_its_own(
+    lucky, listed, success, monkeypatch
+):
+    known = tuple(Minimum(height * NODES, -height, 0.0, True, 2) for height in (1, 2))
+
+    @dataclass(frozen=True)
+    class Lucky:
+        agents: int
+        returns_consensus = False
+
+        def start(self, task, rng):
+            return task.evaluate(lucky * NODES[np.newaxis]).cost
+
+        def report(self, state):
+            return Report(NODES, NODES[np.newaxis], state, 0.0, known, converged=True)
+
+    monkeypatch.setitem(gpcbo.methods.METHODS, "lucky", Lucky)
+    result = run(lambda u: -u[:, -1], method="lucky", max_iter=0)
+    assert [each.x[-1] for each in result.minima] == listed
+    assert result.success == result.minima[0].converged == success
 
 
 # Limits
