@@ -16,6 +16,7 @@ from gpcbo.kernels import Kernel, Matern
 from gpcbo.stencils import is_even
 
 ROUND_OFF = 1e-14  # a variance below this share of the prior's cannot be told from zero
+MAX_WEIGHT = 1e7  # times the round-off of the kernel is the noise in a mean
 PIECE = 250_000  # entries of the covariance that are computed at a time
 
 
@@ -57,23 +58,21 @@ class Covariance:
             result[:, start : start + step] = narrow @ self.block(touched, columns)
         return result
 
-    def condition(
-        self, matrix: sparse.csr_array, slack: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``A @ K`` and the lower Cholesky factor of ``A @ K @ A.T``.
 
-        The diagonal is raised by its own round-off, and by the share ``slack`` of itself.
-        """
-        cross = self.of(matrix)
-        touched = np.unique(matrix.indices)
-        inner = matrix[:, touched] @ cross.T[touched]
-        diagonal, noise = inner.diagonal() * (1 + slack), ROUND_OFF * abs(matrix).sum(axis=1) ** 2
-        for growth in 10.0 ** np.arange(12):
-            np.fill_diagonal(inner, diagonal + growth * noise)
-            factor, failed = linalg.lapack.dpotrf(inner, lower=True)
-            if not failed:
-                return cross, factor
-        raise ValueError(f"kernel {self._kernel} is not positive definite: use another")
+def cholesky(matrix: sparse.csr_array, cross: np.ndarray, slack: float = 0.0) -> np.ndarray:
+    """Return the lower Cholesky factor of ``A @ K @ A.T``, from ``A`` and ``A @ K``.
+
+    The diagonal is raised by its own round-off, and by the share ``slack`` of itself.
+    """
+    touched = np.unique(matrix.indices)
+    inner = matrix[:, touched] @ cross.T[touched]
+    diagonal, noise = inner.diagonal() * (1 + slack), ROUND_OFF * abs(matrix).sum(axis=1) ** 2
+    for growth in 10.0 ** np.arange(12):
+        np.fill_diagonal(inner, diagonal + growth * noise)
+        factor, failed = linalg.lapack.dpotrf(inner, lower=True)
+        if not failed:
+            return factor
+    raise ValueError("kernel is not positive definite: use Matern or SquaredExponential")
 
 
 def posterior_mean(
@@ -90,10 +89,18 @@ def posterior_mean(
         misfit = equations.values - matrix @ mean
         if (np.abs(misfit) <= 1e-14 * np.abs(mean).max() * abs(matrix).sum(axis=1)).all():
             break
-        covariance = Covariance(domain, stage, len(mean) // domain.size)
-        # The slack bounds the weights, which would otherwise amplify the kernel's round-off.
-        cross, factor = covariance.condition(matrix, slack=1e-8)
-        for _ in range(4):
-            mean += linalg.cho_solve((factor, True), equations.values - matrix @ mean) @ cross
-        del cross, factor
+        mean += _krige(Covariance(domain, stage, len(mean) // domain.size), matrix, misfit)
     return equations.project(mean[None])[0]
+
+
+def _krige(covariance: Covariance, matrix: sparse.csr_array, misfit: np.ndarray) -> np.ndarray:
+    """Fit as much of ``misfit`` as can be had without weights that make round-off visible."""
+    cross = covariance.of(matrix)
+    for slack in 0.0, 1e-10, 1e-8, 1e-7, 1e-6, 1e-4:
+        factor, fit, total = cholesky(matrix, cross, slack), np.zeros(covariance.size), 0 * misfit
+        for _ in range(4):  # each pass wins back more of what the slack gave away
+            weights = linalg.cho_solve((factor, True), misfit - matrix @ fit)
+            fit, total = fit + weights @ cross, total + weights
+        if np.linalg.norm(total) <= MAX_WEIGHT * np.abs(fit).max():
+            break
+    return fit

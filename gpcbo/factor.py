@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from gpcbo.covariance import ROUND_OFF, Covariance
+from gpcbo.covariance import ROUND_OFF, Covariance, cholesky
 from gpcbo.domain import Domain, read_only
 from gpcbo.equations import Equations
 from gpcbo.kernels import Kernel, Matern
 
 DENSE_NODES, DENSE_SIZE = 2_500, 5_000  # exact up to so many nodes, and nodes times components
 MAX_RANK, MAX_ENTRIES = 1_500, 30_000_000  # beyond that: modes a component, and entries in all
+MIN_RANK = 300
 PATCH = 256  # nodes
 NEGLIGIBLE = 1e-4  # a share of the variance that is not worth the patches' seams
 
@@ -68,7 +69,7 @@ class Factor:
         self._root_metric = np.repeat(np.sqrt(_metric(domain, width)), self._step)
         self._patches = [part.patches for part in parts]
 
-        resolved = np.einsum("ij,ij->j", modes, modes)
+        resolved = _squares(modes)
         missing = variance * np.stack([part.missing for part in parts], axis=1).ravel()
         drawn = np.tile([p is not None for p in self._patches], size // self._step)
         self.std = np.sqrt(resolved + missing * drawn)
@@ -126,49 +127,80 @@ def _factorise(covariance: Covariance, rows: sparse.csr_array, landmarks: int | 
     metric = _metric(domain, covariance.components)
     points = np.repeat(domain.points, covariance.components, axis=0)
     nodes = np.flatnonzero(~equations.fixed)
-    if landmarks is not None and landmarks < len(nodes):
-        nodes = _spread(points, equations.fixed, landmarks)
+    if landmarks is not None:
+        nodes = _spread(points, equations.fixed, min(landmarks, len(nodes)))
 
-    explained, factor = _cholesky(covariance, equations, nodes)
-    factor *= np.sqrt(metric)
-    variances, rotation = _descending(factor @ factor.T)
-    keep = min(unknowns, int(np.sum(variances > ROUND_OFF)))
-    modes, variances = rotation[:, :keep].T @ factor, variances[:keep]
-    del factor
-    modes /= np.sqrt(metric)
+    lower, explained, factor = _cholesky(covariance, equations, nodes)
+    missing, patches = np.zeros(size), None
+    if landmarks is not None:
+        missing = 1 - _squares(explained) - _squares(factor)
+        missing[equations.fixed | (missing < 100 * ROUND_OFF)] = 0.0
+        if missing.sum() > NEGLIGIBLE * _squares(factor).sum():
+            patches = _patch_root(covariance, _patches(points, equations), explained, factor)
+    _clean(equations, lower, explained, factor)
+    modes, variances = _principal(factor, metric, unknowns)
+    del explained, factor
 
-    # A kernel may have fewer modes above round-off than the solvers need.
-    if keep < (unknowns if landmarks is None else 0):
-        extra, floors = _complete(covariance, equations, modes, metric)
+    # A very smooth kernel has fewer modes above round-off than the solvers need.
+    spare = (unknowns if landmarks is None else min(unknowns, len(nodes), MIN_RANK)) - len(modes)
+    if spare > 0:
+        nodes = nodes if landmarks is None else nodes[:MIN_RANK]
+        extra, floors = _complete(covariance, equations, nodes, modes, metric, spare)
         modes, variances = np.vstack([modes, extra]), np.concatenate([variances, floors])
     equations.project(modes, homogeneous=True)
     modes *= np.where(modes @ (metric * _irregular(size, 2)) < 0, -1.0, 1.0)[:, None]
-    if landmarks is None:
-        return Part(modes, variances, np.zeros(size), None)
-
-    resolved = np.einsum("ij,ij->j", modes, modes)
-    missing = 1 - np.einsum("ij,ij->j", explained, explained) - resolved
-    missing[equations.fixed | (missing < 100 * ROUND_OFF)] = 0.0
-    if missing.sum() <= NEGLIGIBLE * resolved.sum():
-        return Part(modes, variances, missing, None)
-    return Part(modes, variances, missing, _patches(covariance, points, explained, modes))
+    return Part(modes, variances, missing, patches)
 
 
 def _cholesky(
     covariance: Covariance, equations: Equations, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors ``F`` (of ``F.T @ F``) of what conditions explain, and of the posterior."""
-    explained = np.zeros((0, covariance.size))
-    if len(equations.values):
-        explained = _solve(*covariance.condition(equations.matrix))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Factorise the joint covariance of the conditions and the function, as far as ``nodes``.
+
+    Return the triangular factor of the conditions, and factors ``F`` (of ``F.T @ F``) of what the
+    conditions explain and of the posterior.
+    """
+    lower, explained = np.zeros((0, 0)), covariance.of(equations.matrix)
+    if len(explained):
+        lower = cholesky(equations.matrix, explained)
+        explained = _solve(explained, lower)
     inner = covariance.block(nodes, nodes) - explained[:, nodes].T @ explained[:, nodes]
     if inner.diagonal().max() <= ROUND_OFF:
-        return explained, np.zeros((0, covariance.size))
-    lower, pivots, rank, _ = linalg.lapack.dpstrf(inner, tol=ROUND_OFF, lower=True)
+        return lower, explained, np.zeros((0, covariance.size))
+    triangle, pivots, rank, _ = linalg.lapack.dpstrf(inner, tol=ROUND_OFF, lower=True)
     nodes = nodes[pivots[:rank] - 1]
     cross = covariance.of(sparse.eye_array(covariance.size, format="csr")[nodes])
     cross -= explained[:, nodes].T @ explained
-    return explained, equations.project(_solve(cross, lower[:rank, :rank]), homogeneous=True)
+    return lower, explained, _solve(cross, triangle[:rank, :rank])
+
+
+def _clean(
+    equations: Equations, lower: np.ndarray, explained: np.ndarray, factor: np.ndarray
+) -> None:
+    """Condition a factor's rows again, in place, so that the final projection leaves no kink.
+
+    A derivative on a fine grid has a variance close to round-off, and needs several passes.
+    """
+    touched = np.unique(equations.matrix.indices)
+    passes = 1 if len(lower) == equations.fixed.sum() else 4
+    for _ in range(passes if len(lower) and len(factor) else 0):
+        misfit = equations.matrix[:, touched] @ factor.T[touched]
+        factor -= _solve(misfit, lower).T @ explained
+    equations.project(factor, homogeneous=True)
+
+
+def _principal(factor: np.ndarray, metric: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate a factor, which is overwritten, into the modes whose variance is above round-off."""
+    factor *= np.sqrt(metric)
+    variances, rotation = _descending(factor @ factor.T)
+    keep = min(most, int(np.sum(variances > ROUND_OFF)))
+    modes = rotation[:, :keep].T @ factor
+    modes /= np.sqrt(metric)
+    return modes, variances[:keep]
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", rows, rows)
 
 
 def _solve(rows: np.ndarray, lower: np.ndarray) -> np.ndarray:
@@ -182,22 +214,33 @@ def _descending(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _complete(
-    covariance: Covariance, equations: Equations, modes: np.ndarray, metric: np.ndarray
+    covariance: Covariance,
+    equations: Equations,
+    nodes: np.ndarray,
+    modes: np.ndarray,
+    metric: np.ndarray,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return modes for the admissible directions whose variance was lost in round-off.
+    """Return more modes, in admissible directions whose variance was lost in round-off.
 
     They are the principal directions there of a rougher kernel, so smooth ones still come first.
     """
     domain, root = covariance.domain, np.sqrt(metric)
     length = domain._extent / (1 + len(modes) ** (1 / domain.dim) / 10)
     rougher = Covariance(domain, Matern(2.5, length), covariance.components)
-    _, factor = _cholesky(rougher, equations, np.flatnonzero(~equations.fixed))
-    taken = np.vstack([equations.matrix.toarray() / root, modes * root])
-    basis = linalg.qr(taken.T)[0][:, len(taken) :]
+    lower, explained, factor = _cholesky(rougher, equations, nodes)
+    _clean(equations, lower, explained, factor)
+    if len(equations.values) + len(modes) + count == covariance.size:  # all that are left
+        taken = np.vstack([equations.matrix.toarray() / root, modes * root])
+        basis = linalg.qr(taken.T)[0][:, len(taken) :]
+    else:
+        basis = linalg.qr((np.vstack([modes, factor]) * root).T, mode="economic")[0][
+            :, len(modes) :
+        ]
     factor = (factor * root) @ basis
     variances, rotation = _descending(factor.T @ factor)
-    floors = ROUND_OFF * np.maximum(variances / max(variances[0], 1e-300), 1e-8)
-    return (basis @ rotation * np.sqrt(floors)).T / root, floors
+    floors = ROUND_OFF * np.maximum(variances / variances.max(initial=1e-300), 1e-8)[:count]
+    return (basis @ rotation[:, :count] * np.sqrt(floors)).T / root, floors
 
 
 def _spread(points: np.ndarray, fixed: np.ndarray, count: int) -> np.ndarray:
@@ -212,18 +255,32 @@ def _spread(points: np.ndarray, fixed: np.ndarray, count: int) -> np.ndarray:
     return chosen
 
 
-def _patches(
-    covariance: Covariance, points: np.ndarray, explained: np.ndarray, modes: np.ndarray
+def _patches(points: np.ndarray, equations: Equations) -> list[np.ndarray]:
+    """Sets of nearby nodes, which keep those of a local condition together."""
+    points = points.copy()
+    for tied in np.split(equations.matrix.indices, equations.matrix.indptr[1:-1]):
+        if 1 < len(tied) < PATCH:
+            points[tied] = points[tied[0]]
+    return _cut(points, np.arange(len(points)))
+
+
+def _cut(points: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
+    """Halve a set of nodes across its longest side until the pieces are small."""
+    x = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
+    if len(nodes) <= PATCH or x.min() == x.max():
+        return [nodes]
+    low = (x <= np.median(x)) & (x < x.max())
+    return _cut(points, nodes[low]) + _cut(points, nodes[~low])
+
+
+def _patch_root(
+    covariance: Covariance, patches: list[np.ndarray], explained: np.ndarray, factor: np.ndarray
 ) -> sparse.csr_array:
-    """A square root of the covariance that the modes lack, cut to patches of nearby nodes."""
-    patches = [np.arange(len(points))]
-    while len(patches[0]) > PATCH:
-        along = [points[p, np.ptp(points[p], axis=0).argmax()] for p in patches]
-        ordered = [p[np.argsort(x, kind="stable")] for p, x in zip(patches, along, strict=True)]
-        patches = [half for p in ordered for half in np.array_split(p, 2)]
+    """A square root of the covariance that the modes lack, taking patches as independent."""
     roots = []
     for patch in patches:
-        known = np.vstack([explained[:, patch], modes[:, patch]])
+        known = np.vstack([explained[:, patch], factor[:, patch]])
         values, vectors = np.linalg.eigh(covariance.block(patch, patch) - known.T @ known)
-        roots.append(sparse.csr_array(vectors * np.sqrt(values.clip(0)) @ vectors.T))
+        values[values < 100 * ROUND_OFF] = 0.0
+        roots.append(sparse.csr_array(vectors * np.sqrt(values) @ vectors.T))
     return sparse.block_diag(roots, format="csr")[np.argsort(np.concatenate(patches))]

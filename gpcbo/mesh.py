@@ -170,7 +170,7 @@ class Mesh(Domain):
         normals = np.reshape(trace.normals, (self.dim, -1))
         normal = sum(sparse.diags_array(n) @ g for n, g in zip(normals, grad, strict=True))
         corner = np.isin(mesh.t[:, cells], mesh.facets[:, np.setdiff1d(outer, facets)]).any(axis=0)
-        return Flux(points, value, normal, corner & (self.dim > 1))
+        return Flux(points, value, normal, np.asarray(corner & (self.dim > 1)))
 
     def _at(
         self, cells: np.ndarray, local: np.ndarray
@@ -199,28 +199,29 @@ class Mesh(Domain):
         return local[:, :, 0]
 
     @cached_property
-    def _centres(self) -> KDTree:
-        return KDTree(self.points[self.basis.element_dofs].mean(axis=0))
+    def _centres(self) -> tuple[KDTree, float]:
+        """The cells' centres, and a distance from its centre that no cell reaches."""
+        nodes = self.points[self.basis.element_dofs]
+        centres = nodes.mean(axis=0)
+        return KDTree(centres), 2 * np.linalg.norm(nodes - centres, axis=2).max()
 
     def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell and place in it. Unlike scikit-fem's search, this forgives rounding."""
         cells, local = np.zeros(len(points), int), np.zeros(points.T.shape)
         miss, todo = np.full(len(points), np.inf), np.arange(len(points))
-        tried, limit = 0, min(self.basis.nelems, 1024)
+        (centres, reach), tried, limit = self._centres, 0, self.basis.nelems
         while len(todo) and tried < limit:
             ranks = np.arange(tried, min(2 * tried + 2, limit))
-            for near in self._centres.query(points[todo], k=ranks + 1)[1].T:
+            distances, candidates = centres.query(points[todo], k=ranks + 1)
+            for near in candidates.T:
                 place = self._pull_back(points[todo], near)
                 image = self.basis.mapping.F(place[:, :, None], near)[:, :, 0]
                 gap = np.linalg.norm(image.T - points[todo], axis=1) / self._extent
                 better = gap < miss[todo]
                 found = todo[better]
-                cells[found], local[:, found], miss[found] = (
-                    near[better],
-                    place[:, better],
-                    gap[better],
-                )
-            todo, tried = np.flatnonzero(miss > 1e-13), ranks[-1] + 1
+                cells[found], miss[found] = near[better], gap[better]
+                local[:, found] = place[:, better]
+            todo, tried = todo[(miss[todo] > 1e-13) & (distances[:, -1] < reach)], ranks[-1] + 1
         if miss.max() > SNAP_EXTENT:
             raise ValueError(
                 f"points: {describe(points[miss.argmax()])} is outside the mesh: move it inside"
