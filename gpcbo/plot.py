@@ -97,17 +97,18 @@ def convergence(
 ) -> Axes:
     """Draw an entry of ``result.history`` against the evaluations spent.
 
-    The scale is logarithmic if the values are not negative and span more than a factor of ten.
+    An axis is logarithmic if its values are not negative and span more than a factor of ten.
     """
     values = result.history[choice("quantity", quantity, result.history)]
     ax = _axes(ax)
     lone: dict[str, Any] = {"marker": "o"} if len(values) == 1 else {}
     ax.plot(result.history["nfev"], values, **(lone | style))
-    positive = values[np.isfinite(values) & (values > 0)]
-    if (values < 0).any():
-        ax.set_yscale("linear")
-    elif positive.size and positive.max() > 10 * positive.min():
-        ax.set_yscale("log")
+    for shown, set_scale in (result.history["nfev"], ax.set_xscale), (values, ax.set_yscale):
+        positive = shown[np.isfinite(shown) & (shown > 0)]
+        if (shown < 0).any():
+            set_scale("linear")
+        elif positive.size and positive.max() > 10 * positive.min():
+            set_scale("log")
     return _finish(ax, "evaluations", _HISTORY_LABELS.get(quantity, quantity))
 
 
@@ -191,7 +192,8 @@ def _colour_map(
         # Refining each cell once shows the curvature of higher-order elements.
         mesh, values = domain.basis.refinterp(values, nrefs=1)
         points, triangles, values = _cut(mesh, values, plane) if plane else _flat(mesh, values)
-        image = ax.tripcolor(*points[shown], values, triangles=triangles, **style)
+        x, y = points[shown]
+        image = ax.tripcolor(x, y, values, triangles=triangles, **style)
     if plane is not None:
         name += f" at {plane[0]} = {plane[1]:.4g}"
     ax.figure.colorbar(image, ax=ax, label=name)
