@@ -3,7 +3,7 @@
 One Cholesky factorisation does the work: first the conditions are eliminated, then a set of
 landmark nodes. With every node a landmark the factor is exact. With fewer it is the Nyström
 approximation, and what that misses is drawn in independent patches (the partially independent
-conditional approximation of Snelson and Ghahramani).
+conditional approximation, PIC).
 """
 
 from __future__ import annotations
