@@ -73,7 +73,9 @@ class Model(NamedTuple):
     dt: float
 
 
-_inline = numba.njit(forceinline=True, error_model="numpy")
+_inline = numba.njit(
+    forceinline=True, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True
+)
 
 
 def _entry(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 class Lanes(types.Type):
@@ -200,27 +201,22 @@ def decay(_: Any, r: Any, rate: Any) -> Any:
 def _arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
     """Define an operator between two rows of one type, or a row and a number."""
 
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        lanes = a if isinstance(a, Lanes) else b
+    def result(a: Any, b: Any) -> Lanes | None:
+        rows = {kind for kind in (a, b) if not isinstance(kind, types.Number)}
+        return row if len(rows) == 1 and isinstance(row := rows.pop(), Lanes) else None
 
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            left = _vectors(context, builder, args[0], a, lanes)
-            right = _vectors(context, builder, args[1], b, lanes)
-            operation = getattr(builder, instruction)
-            results = [
-                operation(*pair, flags=["contract"]) for pair in zip(left, right, strict=True)
-            ]
-            return cgutils.pack_array(builder, results)
-
-        return lanes(a, b), emit
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's signature
-        if len({kind for kind in (a, b) if isinstance(kind, Lanes)}) == 1:
-            return lambda a, b: apply(a, b)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = (
+            _vectors(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(args, signature.args, strict=True)
+        )
+        operation = partial(getattr(builder, instruction), flags=["contract"])
+        return cgutils.pack_array(builder, list(map(operation, left, right)))
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda _: result)
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(symbol, *kinds)(emit)
 
 
 _arithmetic("fadd", operator.add, operator.iadd)

@@ -1,0 +1,157 @@
+"""Figures and tables of controls for the shepherd, whichever method found them."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from IPython.display import Markdown
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from compendium.notebook import table
+from gpcbo.problems.shepherd import Shepherd, Trajectory
+
+DOG_COLOURS = ("tab:red", "tab:purple", "tab:brown", "tab:pink")
+
+
+def assess(problem: Shepherd, controls: ArrayLike, evaluations: ArrayLike, baseline: float) -> dict:
+    """One method's metrics, from the controls of its runs. Costs are in float64.
+
+    ``reduction`` is the share by which the mean cost lies below ``baseline``.
+    """
+    u = np.reshape(controls, (-1, *problem.shape))
+    costs, refined = problem.cost_reference(u), problem.cost_refined(u)
+    return {
+        "costs": costs,
+        "mean": costs.mean(),
+        "best": costs.min(),
+        "worst": costs.max(),
+        "reduction": 1 - costs.mean() / baseline,
+        "evaluations": round(np.asarray(evaluations).mean()),
+        "mean_refined": refined.mean(),
+        "kernel_error": np.abs(problem.cost(u) / costs - 1).max(),
+        "top_speed": np.linalg.norm(u.reshape(-1, 2), axis=1).max(),
+    }
+
+
+def results_table(
+    methods: Mapping[str, dict], paper: Mapping[str, tuple[float, int]] | None = None
+) -> Markdown:
+    """A column for each assessed method. The first is the baseline.
+
+    ``paper`` has the cost and the evaluations that the paper reports for each, on its instance.
+    """
+    formats = {
+        "Mean cost": "{mean:.1f}",
+        "Reduction": "{percent:.2f} %",
+        "Evaluations a run": "{evaluations:,}",
+        "Cost of each run": "{each}",
+        "Mean cost at Δt/4": "{mean_refined:.1f} ({change:+.1f} %)",
+        "Top speed of a dog": "{top_speed:.1f}",
+        "Kernel's largest relative error": "{kernel_error:.0e}",
+    }
+    columns = [
+        {
+            **metrics,
+            "percent": round(100 * metrics["reduction"], 2) + 0.0,  # never "-0.00"
+            "each": ", ".join(f"{cost:.0f}" for cost in metrics["costs"]),
+            "change": 100 * (metrics["mean_refined"] / metrics["mean"] - 1),
+        }
+        for metrics in methods.values()
+    ]
+    rows = [[name, *(text.format(**each) for each in columns)] for name, text in formats.items()]
+    if paper:
+        costs, counts = zip(*(paper[name] for name in methods), strict=True)
+        rows[3:3] = [
+            ["Paper, on its own instance: mean cost", *(f"{cost:.2f}" for cost in costs)],
+            ["Paper: reduction", *(f"{100 * (1 - cost / costs[0]):.2f} %" for cost in costs)],
+            ["Paper: evaluations a run", *(f"{count:,}" for count in counts)],
+        ]
+    return table(["", *methods], rows)
+
+
+def histories(methods: Mapping[str, Sequence[Mapping[str, Any]]], baseline: float) -> Figure:
+    """A panel for each method, with a line for each run's arrays ``nfev`` and ``best``."""
+    figure, axes = plt.subplots(
+        1, len(methods), figsize=(1 + 3.2 * len(methods), 3.4), sharey=True, squeeze=False
+    )
+    for ax, (name, runs) in zip(axes[0], methods.items(), strict=True):
+        for number, run in enumerate(runs):
+            label = None if number else "best so far, one line a run"
+            ax.step(run["nfev"], run["best"], "C0", where="post", lw=1, label=label)
+        ax.axhline(baseline, color="0.3", ls="--", lw=1, label="end of gradient descent")
+        ax.set(title=name, xlabel="evaluations", xscale="log")
+    axes[0, 0].set_ylabel("cost")
+    axes[0, 0].legend(loc="best")
+    return figure
+
+
+def snapshots(problem: Shepherd, controls: Mapping[str, np.ndarray], count: int = 4) -> Figure:
+    """A row for each control: the animals at ``count`` times, and the dogs' tracks until then."""
+    paths = [problem.trajectory(u) for u in controls.values()]
+    limits = _limits(problem, paths)
+    figure, axes = plt.subplots(
+        len(paths),
+        count,
+        figsize=(2.5 * count, 0.7 + 2.5 * len(paths)),
+        sharex=True,
+        sharey=True,
+        squeeze=False,
+    )
+    steps = np.round(problem.steps * np.linspace(0, 1, count) ** 1.5).astype(int)  # more early on
+    for row, name, path in zip(axes, controls, paths, strict=True):
+        for ax, step in zip(row, steps, strict=True):
+            _scene(ax, problem, path, step, limits)
+            ax.label_outer()
+        row[0].set_ylabel(f"{name}\ny")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return figure
+
+
+def animation(problem: Shepherd, u: np.ndarray, frames: int = 34) -> bytes:
+    """A small looping GIF of one control."""
+    path = problem.trajectory(u)
+    limits = _limits(problem, [path])
+    figure = Figure(figsize=(4.4, 4.4), dpi=80, layout="none")
+    canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.14, 0.19, 0.8, 0.74))
+    images = []
+    for step in np.linspace(0, problem.steps, frames).round().astype(int):
+        for line in list(ax.lines):
+            line.remove()
+        _scene(ax, problem, path, step, limits)
+        if not images:
+            figure.legend(loc="lower center", ncols=4, columnspacing=0.6, handletextpad=0)
+        canvas.draw()
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    palette = images[-1].quantize(64, Image.Quantize.FASTOCTREE)  # shared, so frames hold changes
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    file = io.BytesIO()
+    pauses = [150] * (frames - 1) + [1500]
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=pauses, loop=0)
+    return file.getvalue()
+
+
+def _limits(problem: Shepherd, paths: Sequence[Trajectory]) -> np.ndarray:
+    """The x and y ranges of a square around every animal and the target."""
+    places = [place.reshape(-1, 2) for path in paths for place in (path.sheep, path.dogs)]
+    points = np.vstack([*places, problem.target])
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    return centre[:, None] + np.array([-0.54, 0.54]) * np.ptp(points, axis=0).max()
+
+
+def _scene(ax: Axes, problem: Shepherd, path: Trajectory, step: int, limits: np.ndarray) -> None:
+    ax.plot(*path.sheep[step].T, "o", color="tab:blue", ms=2.5, mew=0, label="sheep")
+    for dog, track in enumerate(path.dogs[: step + 1].transpose(1, 2, 0)):
+        colour = DOG_COLOURS[dog % len(DOG_COLOURS)]
+        ax.plot(*track, color=colour, lw=0.8, alpha=0.6)
+        ax.plot(*track[:, -1], "^", color=colour, label=f"dog {dog + 1}")
+    ax.plot(*problem.target, "*", color="tab:orange", ms=11, label="target")
+    ax.set(title=f"t = {path.times[step]:.1f}", xlabel="x", ylabel="y", aspect="equal")
+    ax.set(xlim=limits[0], ylim=limits[1])
