@@ -10,6 +10,7 @@ from IPython.display import Markdown
 
 from compendium.params import injected
 from compendium.store import Store
+from compendium.tables import markdown
 
 STYLE: dict[Any, Any] = {
     "figure.figsize": (6, 3.6),
@@ -37,6 +38,4 @@ def as_written(namespace: dict[str, Any]) -> bool:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markdown:
     """A table for a cell to show, with floats to three significant digits."""
-    lines = [header, ["---"] * len(header), *rows]
-    cells = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in line] for line in lines]
-    return Markdown("\n".join(f"| {' | '.join(line)} |" for line in cells))
+    return Markdown(markdown(header, rows))

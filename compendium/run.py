@@ -11,6 +11,7 @@ from typing import Any
 
 import nbformat
 import papermill
+from traitlets.config import Config
 
 from compendium import params
 
@@ -24,7 +25,8 @@ def run(notebook: Path, output: Path, section: str | None = None, /, **changes: 
     defaults = params.assignments(cells[0])
     values = params.load(section, defaults) if section else {}
     values |= params.checked(changes, defaults, "--set ") | {"output": output.as_posix()}
-    executed = papermill.execute_notebook(source, None, values, progress_bar=False)
+    config = Config(KernelManager={"transport_encryption": "auto"})
+    executed = papermill.execute_notebook(source, None, values, progress_bar=False, config=config)
     output.mkdir(parents=True, exist_ok=True)
     _tidy(executed, Path(os.path.relpath(notebook.parent, output)).as_posix())
     text = nbformat.writes(executed) + "\n"

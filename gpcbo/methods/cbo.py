@@ -109,18 +109,17 @@ class CBO:
     def neutral_scale(self, gp: GP) -> float:
         """The noise scale at which a step keeps the mean squared distance to a fixed consensus.
 
-        A step multiplies that by (1 − λτ)² + 2τ E‖ξ‖². For anisotropic noise the mean variance
-        of ξ over the domain stands in for E‖ξ‖².
+        A step multiplies that by (1 − λτ)² + 2τ E‖ξ‖². Anisotropic noise acts node by node, so
+        there the largest variance of ξ stands in for E‖ξ‖².
         """
-        modes = gp.modes
-        if len(modes) < gp.size - len(gp.equations[1]):  # a large GP: its modes are not all of ξ
-            modes = gp.noise(200, rng=0) / np.sqrt(200)
-        if not len(modes):
+        if not len(gp.modes):
             return 1.0
-        if self.noise == "isotropic":
-            power = np.sum(_norms(gp, modes, self.norm) ** 2)
-        else:
-            power = np.sum((_norms(gp, modes, "L2") / _norms(gp, np.ones(gp.size), "L2")) ** 2)
+        if self.noise == "anisotropic":
+            power = np.max(gp.std) ** 2
+        elif len(gp.modes) == gp.size - len(gp.equations[1]):
+            power = np.sum(_norms(gp, gp.modes, self.norm) ** 2)
+        else:  # the modes of a large GP are not the whole of ξ
+            power = np.mean(_norms(gp, gp.noise(200, rng=0), self.norm) ** 2)
         return float(np.sqrt(self.lam * (2 - self.lam * self.tau) / (2 * power)))
 
     def start(self, task: Task, rng: np.random.Generator) -> State:

@@ -14,6 +14,9 @@ _MODULES = {
     "catenoid": "multimodal",
     "bratu": "multimodal",
     "oscillatory": "multimodal",
+    "bryson_denham": "constrained",
+    "hanging_chain": "constrained",
+    "obstacle": "constrained",
 }
 __all__ = list(_MODULES)
 
