@@ -1,40 +1,36 @@
 """The default method, an extension of the paper's: swarms search, and their basins are refined.
 
-This file decides what gets the next iteration. ``swarm`` searches, ``basins`` keeps the minima,
-and ``curvature``, ``residual`` and ``handoff`` refine them.
+This file decides what gets the next iteration. ``restarts`` places a swarm, ``swarm`` moves it,
+``basins`` keeps the minima, and ``curvature``, ``residual`` and ``handoff`` refine them.
 """
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from gpcbo._checks import choice, integer
-from gpcbo.methods import basins, curvature, handoff, local, residual, swarm
+from gpcbo.methods import basins, curvature, handoff, local, residual, restarts, swarm
 from gpcbo.methods.base import Minimum, Report, Task, Values
 from gpcbo.methods.basins import Basin
-from gpcbo.methods.batch import Batch, amplitudes, evaluate, rms
+from gpcbo.methods.batch import Batch, evaluate, prior_size, rms
 from gpcbo.methods.swarm import Swarm
 
-INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts")
+INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding")
 
-# Each restart's width, relative to the best swarm's, and whether it is one draw's neighbourhood.
-_LADDER = (
-    (3.0, False), (10.0, True), (1.0, False), (10.0, False),
-    (3.0, True), (0.1, False), (30.0, True), (10.0, True),
-)  # fmt: skip
-_PATIENCE = 30  # swarms in a row that may fail to improve on the best minimum
-_KEPT = 8  # unfinished basins that keep their models
+_PATIENCE = 120  # swarms in a row that may fail to improve on the best minimum
+_RUNAWAY = 1e40  # a function of this size has no minimum ahead of it
 
 
 @dataclass(frozen=True)
 class State:
     latest: Batch
     consensus: np.ndarray
-    search: Swarm | Basin | None  # a swarm, then its basin until the smooth modes are spent
-    width: float = 1.0
+    start: restarts.Start  # of the latest swarm
+    search: Swarm | Basin | None  # that swarm, then its basin until the smooth modes are spent
     basins: tuple[Basin, ...] = ()
     swarms: int = 1
     failures: int = 0  # swarms since the best minimum was found
@@ -60,150 +56,153 @@ class Adaptive:
         object.__setattr__(self, "agents", integer("agents", self.agents, minimum=4))
 
     def start(self, task: Task, rng: np.random.Generator) -> State:
-        if task.x0 is None:
-            first = self._launch(task, task.gp.mean.ravel(), 1.0)
-        else:
-            first = self._launch(task, task.x0, 0.1)
-        moved, batch = swarm.advance(first, task, rng)
-        return State(batch, task.box.repair(moved.centre), moved)
+        if task.gradient is not None and not handoff.suits(task):
+            warnings.warn(
+                "jac is not used: L-BFGS-B cannot keep nonlinear constraints, or bounds together "
+                "with conditions that join several nodes. Leave jac out to silence this.",
+                stacklevel=2,
+            )
+        start = restarts.first(task)
+        moved, batch = swarm.advance(self._launch(start, task), task, rng, centred=True)
+        credit = 20 * len(task.gp.modes)  # about what a smooth first basin needs to converge
+        return State(batch, task.box.repair(moved.centre), start, moved, balance=credit)
 
     def step(self, state: State, task: Task, rng: np.random.Generator) -> State:
-        spent = 0
-
-        def counted(x: np.ndarray) -> Values:
-            nonlocal spent
-            spent += len(x)
-            return task.evaluate(x)
-
-        def counted_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal spent
-            spent += 2
-            assert task.gradient is not None
-            return task.gradient(x)
-
-        metered = replace(task, evaluate=counted, gradient=task.gradient and counted_gradient)
-        unfinished = [i for i, basin in enumerate(state.basins) if basin.model is not None]
-        if state.search is None and unfinished and (state.balance > 0 or self._searched(state)):
-            state = self._refine(state, unfinished[0], metered, rng)
-            return replace(state, balance=state.balance - spent * (len(state.basins) > 1))
-        state = self._search(state, metered, rng)
-        return replace(state, balance=state.balance + spent)
+        meter = _Meter(task)
+        usable = task.gradient is not None and handoff.suits(task)
+        task = replace(task, evaluate=meter.evaluate, gradient=meter.gradient if usable else None)
+        turn = next((i for i, basin in enumerate(state.basins) if basin.model is not None), None)
+        if state.search is None and turn is not None and (state.balance > 0 or self._sure(state)):
+            # The best basin gets as many evaluations as the search does. Once it has converged,
+            # the next gets a fifth of that.
+            price = 1 if turn == 0 else 5
+            state = self._refine(state, turn, task, rng)
+            return replace(state, balance=state.balance - price * meter.spent)
+        state = self._search(state, task, rng)
+        return replace(state, balance=state.balance + meter.spent)
 
     def report(self, state: State) -> Report:
-        minima = tuple(
-            Minimum(at.x[0], at.cost, float(at.values.violation[0]), b.model is None, b.hits)
-            for b in state.basins
-            for at in [b.local.at]
-        )
-        stop = None
-        if state.search is None and self._searched(state) and all(m.converged for m in minima):
-            stop = f"None of {state.swarms} swarms of different widths found a finite cost."
-            if minima:
-                stop = (
-                    f"Converged: {state.swarms} swarms found {len(minima)} distinct "
-                    f"minim{'um' if len(minima) == 1 else 'a'}, and {minima[0].hits} of them "
-                    "ended at the best."
-                )
-        agents, converged = state.latest, bool(minima) and minima[0].converged
+        minima = tuple(map(basins.minimum, state.basins))
+        converged, stop = bool(minima) and minima[0].converged, None
+        if state.basins and state.basins[0].local.scale > _RUNAWAY:
+            converged = False
+            stop = (
+                "The cost kept falling as the function grew without limit, so it seems to have no "
+                "minimum. Check its sign, or add bounds or conditions."
+            )
+        elif state.search is None and self._sure(state):
+            stop = _conclusion(state, minima)
+        agents = state.latest
         spread = rms(agents.x - state.consensus)
         return Report(
             state.consensus, agents.x, agents.values.cost, spread, minima, converged, stop
         )
 
-    def _searched(self, state: State) -> bool:
+    def _sure(self, state: State) -> bool:
         """Whether another minimum is unlikely, by the rule of Boender and Rinnooy Kan (1987)."""
-        found = max(len(state.basins), 1)
-        enough = max(2 * found**2 + 3 * found + 2, len(_LADDER) + 1)
+        found = len(state.basins)
+        enough = max(2 * found**2 + 3 * found + 2, len(restarts.LADDER))
         return "restarts" in self.without or state.swarms >= enough or state.failures >= _PATIENCE
 
-    def _modes(self, task: Task) -> int:
+    def _launch(self, start: restarts.Start, task: Task) -> Swarm:
         gp = task.gp
-        smooth = 12 * gp.domain.dim * (gp.components or 1)
-        return min(len(gp.modes), 1000 if "smooth_first" in self.without else min(smooth, 96))
-
-    def _launch(self, task: Task, centre: np.ndarray, sigma: float) -> Swarm:
-        return swarm.launch(centre, sigma, np.eye(self._modes(task)), self.agents)
-
-    def _restart(self, state: State, task: Task, rng: np.random.Generator) -> State:
-        factor, nearby = _LADDER[state.failures % len(_LADDER)]
-        width = factor * (state.basins[0].width if state.basins else 1.0)
-        centre, sigma = task.gp.mean.ravel(), width
-        if nearby:
-            modes = task.gp.modes[: self._modes(task)]
-            centre, sigma = centre + width * rng.standard_normal(len(modes)) @ modes, width / 30
-        search = self._launch(task, task.box.repair(centre), sigma)
-        return replace(state, search=search, width=width, swarms=state.swarms + 1)
+        smooth = min(12 * gp.domain.dim * (gp.components or 1), 96)
+        modes = min(len(gp.modes), 1000 if "smooth_first" in self.without else smooth)
+        return swarm.launch(task.box.repair(start.centre), start.sigma, np.eye(modes), self.agents)
 
     def _search(self, state: State, task: Task, rng: np.random.Generator) -> State:
-        if state.search is None:
-            state = self._restart(state, task, rng)
-        search = state.search
-        if isinstance(search, Swarm):
-            search, batch = swarm.advance(search, task, rng, "covariance" not in self.without)
-            consensus = task.box.repair(search.centre)
-            state = replace(state, latest=batch, consensus=consensus, search=search)
-            if not self._settled(state, search, task):
-                return state
+        search, learn = state.search, "covariance" not in self.without
+        if search is None:
+            breed = "breeding" not in self.without
+            start = restarts.following(state.start, state.swarms, state.basins, task, rng, breed)
+            search = self._launch(start, task)
+            state = replace(state, start=start, swarms=state.swarms + 1)
+        if isinstance(search, Basin):
+            search, batch = basins.refine(search, task, rng, self.agents, learn)
+            state = replace(state, latest=batch, consensus=search.local.at.x[0])
+        else:
+            if search.age == 0 or not self._settled(state, search, task):
+                search, batch = swarm.advance(search, task, rng, learn)
+                consensus = task.box.repair(search.centre)
+                return replace(state, latest=batch, consensus=consensus, search=search)
             search = self._basin(state, search, task)
             if search is None:
                 return replace(state, search=None, failures=state.failures + 1)
-        else:
-            assert search is not None
-            search, batch = basins.refine(search, task, rng, self.agents)
-            state = replace(state, latest=batch, consensus=search.local.at.x[0])
-        if search.model is not None and search.local.coarse:
+        if search.model is not None and search.local.coarse and search.local.scale <= _RUNAWAY:
             return replace(state, search=search)
         known = basins.enter(state.basins, search, task)
-        failures = (
-            0 if known[0].hits == 1 and known[0].local is search.local else state.failures + 1
+        better = len(known) > len(state.basins) and known[0] is search
+        return replace(
+            state, search=None, basins=known, failures=0 if better else state.failures + 1
         )
-        return replace(state, search=None, basins=known, failures=failures)
 
     def _settled(self, state: State, search: Swarm, task: Task) -> bool:
         """Whether the swarm has chosen its basin."""
         if not np.isfinite(state.latest.values.cost).any():
             return search.stale >= 3
-        if search.contrast == 0:
+        if search.contrast == 0 or search.spread > _RUNAWAY:
             return True
         if "refinement" in self.without:
             return search.spread < 1e-10 * search.widest or search.stale > 30
-        longest = 20 + 2 * len(search.factor)
-        if task.has_residual:  # its model is cheap enough to take over early
-            longest = 3 if state.swarms == 1 or state.swarms % 2 else 12
-        return search.spread < 0.03 * search.widest or search.age >= longest or search.stale > 12
+        # Residuals make refinement cheap, so it takes over sooner.
+        longest = 1 if not state.start.long else 10 if task.has_residual else 40
+        return search.age >= longest or search.spread < 0.03 * search.widest or search.stale > 12
 
     def _basin(self, state: State, search: Swarm, task: Task) -> Basin | None:
         """Hand a swarm's best point to the model that suits the task."""
-        starts = (
-            [search.centre] if task.x0 is None or state.swarms > 1 else [search.centre, task.x0]
-        )
-        centres = evaluate(task, np.array(starts))
-        options = [centres[i] for i in range(len(starts))]
-        if not task.has_constraints or not np.isfinite(centres.values.cost).any():
-            options.append(state.latest[int(state.latest.values.cost.argmin())])
+        options = [
+            evaluate(task, search.centre),
+            state.latest[swarm.ranking(state.latest.values)[0]],
+        ]
+        if state.start.rung == restarts.BRED:
+            options.append(evaluate(task, state.start.centre))
         at = min(options, key=lambda at: at.standing(task.constraint_tol))
         if not np.isfinite(at.cost):
             return None
-        n = len(search.factor)
-        prior = float(np.linalg.norm(amplitudes(task.gp.modes[:n])))
-        scale = max(rms(at.x - task.gp.mean.ravel()), 0.1 * min(state.width, 1.0) * prior)
-        begun = local.begin(at, scale, n, task)
+        least = max(0.1 * prior_size(task), 1e-3 * rms(task.gp.mean))
+        begun = local.begin(at, least, len(search.factor), task)
         model: basins.Model | None
         if "refinement" in self.without:
-            model = None
+            begun, model = replace(begun, done=True), None
         elif task.gradient is not None:
             model = handoff.Handoff()
         elif task.has_residual:
             model = residual.Response(np.zeros((0, 0)))
         else:
-            model = curvature.begin(begun, search.sigma * search.factor, search.contrast)
-        return Basin(begun, model, state.width, at.x[0])
+            model = curvature.begin(begun, search.sigma * search.factor, search.contrast, task)
+        return Basin(begun, model, state.start.rung, at.x[0])
 
     def _refine(self, state: State, index: int, task: Task, rng: np.random.Generator) -> State:
-        basin, batch = basins.refine(state.basins[index], task, rng, self.agents)
+        learn = "covariance" not in self.without
+        basin, batch = basins.refine(state.basins[index], task, rng, self.agents, learn)
         others = state.basins[:index] + state.basins[index + 1 :]
         if basin.model is None:
             known = basins.enter(others, basin, task)
         else:
             known = basins.ranked((*others, basin), task)
         return replace(state, latest=batch, consensus=basin.local.at.x[0], basins=known)
+
+
+class _Meter:
+    """Counts what one step spends."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.spent = task, 0
+
+    def evaluate(self, x: np.ndarray) -> Values:
+        self.spent += len(x)
+        return self._task.evaluate(x)
+
+    def gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        assert self._task.gradient is not None
+        self.spent += 8  # one function at a time gains nothing from batching
+        return self._task.gradient(x)
+
+
+def _conclusion(state: State, minima: tuple[Minimum, ...]) -> str | None:
+    if any(basin.model is not None for basin in state.basins):
+        return None
+    if not minima:
+        return f"None of {state.swarms} swarms of different widths found a finite cost."
+    found = "one minimum" if len(minima) == 1 else f"{len(minima)} distinct minima"
+    return f"Converged: {minima[0].hits} of {state.swarms} swarms ended at the best; {found} found."

@@ -7,33 +7,37 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpcbo.methods import curvature, handoff, residual, swarm
-from gpcbo.methods.base import Task
+from gpcbo.methods.base import Minimum, Task
 from gpcbo.methods.batch import EPS, Batch, amplitudes, evaluate, rms
 from gpcbo.methods.local import Local, most_modes
 from gpcbo.methods.swarm import Swarm
 
 Model = curvature.Curvature | residual.Response | handoff.Handoff | Swarm
+_KEPT = 8
 _BETWEEN = np.array([0.003, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
 
 
 @dataclass(frozen=True)
 class Basin:
     local: Local
-    model: Model | None  # None once converged
-    width: float  # of the swarm that found it
+    model: Model | None  # None once it has converged, or has been dropped
+    rung: int  # how the swarm that found it started
     entry: np.ndarray  # where the smooth modes alone led
     hits: int = 1
 
 
-def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int) -> tuple[Basin, Batch]:
+def refine(
+    basin: Basin, task: Task, rng: np.random.Generator, agents: int, learn: bool
+) -> tuple[Basin, Batch]:
     """One iteration with the basin's model; a cost too rough for it goes back to a swarm."""
     local, model = basin.local, basin.model
     if isinstance(model, Swarm):
-        model, batch = swarm.advance(model, task, rng)
+        model, batch = swarm.advance(model, task, rng, learn)
         best = batch[int(batch.values.cost.argmin())]
         at = min(local.at, best, key=lambda at: at.standing(task.constraint_tol))
-        over = model.spread < 1e-8 * local.scale or model.stale > 20 + len(model.factor) // 2
-        return replace(basin, local=replace(local, at=at), model=None if over else model), batch
+        done = model.spread < 1e-7 * local.scale or model.stale > 40 + len(model.factor)
+        local = replace(local, at=at, done=done)
+        return replace(basin, local=local, model=None if done else model), batch
     if isinstance(model, curvature.Curvature):
         local, model, batch = curvature.advance(local, model, task)
     elif isinstance(model, residual.Response):
@@ -44,6 +48,7 @@ def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int) -> t
     entry = local.at.x[0] if basin.local.coarse else basin.entry
     if local.done:
         model = _rough_swarm(local, task, rng, agents)
+        local = replace(local, done=model is None)
     return replace(basin, local=local, model=model, entry=entry), batch
 
 
@@ -75,7 +80,7 @@ def enter(basins: tuple[Basin, ...], new: Basin, task: Task) -> tuple[Basin, ...
         if _same(basins[i], new, task):
             known = basins[i]
             kept = min(known, new, key=lambda basin: standing(basin, task))
-            if known.model is None and not _clearly_below(new, known, task):
+            if known.local.done and not _clearly_below(new, known, task):
                 kept = known
             new = replace(kept, hits=known.hits + new.hits)
             basins = basins[:i] + basins[i + 1 :]
@@ -84,7 +89,14 @@ def enter(basins: tuple[Basin, ...], new: Basin, task: Task) -> tuple[Basin, ...
 
 
 def ranked(basins: tuple[Basin, ...], task: Task) -> tuple[Basin, ...]:
-    return tuple(sorted(basins, key=lambda basin: standing(basin, task)))
+    """Best first. Those far down are not refined further."""
+    order = sorted(basins, key=lambda basin: standing(basin, task))
+    return (*order[:_KEPT], *(replace(b, model=None) if b.model else b for b in order[_KEPT:]))
+
+
+def minimum(basin: Basin) -> Minimum:
+    at = basin.local.at
+    return Minimum(at.x[0], at.cost, float(at.values.violation[0]), basin.local.done, basin.hits)
 
 
 def standing(basin: Basin, task: Task) -> tuple[float, float]:

@@ -47,3 +47,8 @@ def rms(u: np.ndarray) -> float:
 def amplitudes(functions: np.ndarray) -> np.ndarray:
     """The root mean square of each row."""
     return np.sqrt(np.einsum("ij,ij->i", functions, functions) / functions.shape[1])
+
+
+def prior_size(task: Task) -> float:
+    """The root mean square of the GP's noise, as far as its leading modes carry it."""
+    return float(np.linalg.norm(amplitudes(task.gp.modes[:96])))

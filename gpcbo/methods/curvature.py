@@ -29,10 +29,13 @@ class Curvature:
     mirrored: bool = True  # whether the next agents come in pairs
 
 
-def begin(local: Local, factor: np.ndarray, contrast: float) -> Curvature:
+def begin(local: Local, factor: np.ndarray, contrast: float, task: Task) -> Curvature:
     """Start from a swarm's noise ``factor``, across which costs differ by ``contrast``."""
     stride = float(np.sqrt(contrast)) or 1.0
-    factor = factor[: local.modes, : local.modes] / stride
+    factor = factor[: local.modes, : local.modes]
+    sizes = amplitudes(task.gp.modes[: local.modes])
+    largest = (factor.diagonal() * sizes).max()
+    factor = (factor + np.diag(1e-4 * largest / sizes)) / stride  # no mode too faint to probe
     return Curvature(factor, np.zeros(0), np.zeros(0), 0 * local.penalty, stride)
 
 
@@ -55,7 +58,7 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     ahead = (shared.table(shared.probe(local, task, directions, h)) - here) / h[:, None]
     noise = max(_noise(local, task, h[0] * directions[0], lagrangian, noise), EPS * abs(here[0]))
     step, rise = np.zeros(local.modes), np.zeros(local.modes)
-    slopes = ahead.copy()
+    slopes, blind = ahead.copy(), False
     if mirrored:
         behind = (here - shared.table(shared.probe(local, task, directions, -h))) / h[:, None]
         slopes = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, 0))
@@ -72,7 +75,12 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
         curvature = np.abs(np.nan_to_num((ahead - behind) @ lagrangian / h, nan=1.0))
         # A flat direction is stretched only until its step is as large as the function.
         flat = np.abs(slopes @ lagrangian) * sizes / local.scale
-        curvature = np.maximum(np.maximum(curvature, flat), np.clip(10 * noise / h**2, 1e-4, 1))
+        floor = np.clip(10 * noise / h**2, 1e-4, 1)
+        curvature = np.maximum(np.maximum(curvature, flat), floor)
+        # Directions that were too short to show a curvature get another look.
+        blind = local.age < 4 and bool(
+            np.any((curvature <= floor) & (h * sizes < 1e-5 * local.scale))
+        )
         if local.age > 0:
             curvature[(curvature > 1 / 4) & (curvature < 4)] = 1
         root = np.sqrt(curvature)
@@ -87,14 +95,18 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     move = shared.descend(local, task, directions, slopes)
     before, local = local, shared.record(local, move, task)
     failed = move.gain <= 3 * noise or move.size < 1e-11 * local.scale
-    if (failed and mirrored) or local.quiet >= 3 or (local.coarse and local.age >= 40):
+    if (
+        (failed and mirrored and not blind)
+        or local.quiet >= 3
+        or (local.coarse and local.age >= 40)
+    ):
         if (local := shared.promote(local, task, growth=2)).done:
             last = shared.close_gap(before, task, directions, slopes).at
             best = min(local.at, last, key=lambda at: at.standing(task.constraint_tol))
             local = replace(local, at=best)
     stride = max(float(np.linalg.norm(move.step)), model.stride / 30)
     slope = slopes @ np.append(1.0, move.multipliers)
-    mirrored = failed or move.gain < 0.01 * move.promised
+    mirrored = failed or blind or move.gain < 0.01 * move.promised
     model = Curvature(factor, move.step, slope, move.multipliers, stride, noise, mirrored)
     return local, model, move.trials
 

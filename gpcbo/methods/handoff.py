@@ -11,12 +11,17 @@ from gpcbo.methods.base import Task
 from gpcbo.methods.batch import Batch, amplitudes, evaluate
 from gpcbo.methods.local import Local
 
-_STRETCH = 300  # L-BFGS-B iterations in one step of the run
+_FIRST, _LATER = 100, 400  # L-BFGS-B iterations in one step of the run
 
 
 @dataclass(frozen=True)
 class Handoff:
     """L-BFGS-B starts each stretch afresh, so there is nothing to keep."""
+
+
+def suits(task: Task) -> bool:
+    """Whether L-BFGS-B can keep all that the task asks for."""
+    return task.box.separable and not task.has_constraints
 
 
 def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, Batch]:
@@ -45,7 +50,7 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, B
             return 1.0, np.zeros_like(z)  # above the start, so that the line search retreats
         return (value - cost) / unit, weights * (slope if box.active else modes @ slope) / unit
 
-    options = {"maxiter": _STRETCH, "maxcor": 20, "ftol": 0, "gtol": 0}
+    options = {"maxiter": _FIRST if local.coarse else _LATER, "maxcor": 20, "ftol": 0, "gtol": 0}
     found = minimize(
         objective, 0 * weights, jac=True, method="L-BFGS-B", bounds=limits, options=options
     )

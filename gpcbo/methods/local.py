@@ -25,6 +25,7 @@ _LENGTHS = 2.0 ** np.array([0, 3, 2, 1, 0.5, -0.5, -1, -1.5, -2, -3, -4, -5, -6,
 class Local:
     at: Batch  # the consensus
     scale: float  # a typical size of the function's features
+    least: float  # a floor for the scale
     modes: int  # how many are in use
     penalty: np.ndarray  # each constraint's weight in the merit of a trial step
     age: int = 0  # iterations with these modes
@@ -48,14 +49,16 @@ class Move:
     size: float  # the root mean square of the model's full step
 
 
-def begin(at: Batch, scale: float, modes: int, task: Task) -> Local:
+def begin(at: Batch, least: float, modes: int, task: Task) -> Local:
     """Start at an agent, moved off the bounds if it touches them."""
-    box = task.box
+    box, scale = task.box, max(rms(at.x - task.gp.mean.ravel()), least)
     if box.active and box.slack(at.x[0]).min() < MARGIN * scale:
         room = np.minimum(MARGIN * scale, (box.upper - box.lower) / 4)
         inside = evaluate(task, np.clip(at.x, box.lower + room, box.upper - room))
         at = inside if np.isfinite(inside.cost) else at
-    return Local(at, scale, min(modes, most_modes(at, task)), np.zeros(table(at.values).size - 1))
+    return Local(
+        at, scale, least, min(modes, most_modes(at, task)), np.zeros(table(at.values).size - 1)
+    )
 
 
 def most_modes(at: Batch, task: Task) -> int:
@@ -170,13 +173,15 @@ def descend(
 def record(local: Local, move: Move, task: Task) -> Local:
     """Accept a move, and count it as quiet if it adds little to what these modes have gained."""
     last = local.modes == most_modes(local.at, task)
-    gained = local.gained + move.gain
+    # A wide start gains so much at first that later gains would all look small beside it.
+    gained = local.gained * (0.5 if local.coarse else 1.0) + move.gain
     quiet = move.gain <= (1e-7 if last else 1e-3) * gained
     if last and move.to.values.violation[0] > task.constraint_tol:
         quiet = move.gain == 0
     return replace(
         local,
         at=move.to,
+        scale=max(rms(move.to.x - task.gp.mean.ravel()), local.scale / 2, local.least),
         penalty=move.penalty,
         age=local.age + 1,
         gained=gained,

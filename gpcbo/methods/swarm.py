@@ -39,13 +39,18 @@ def launch(centre: np.ndarray, sigma: float, factor: np.ndarray, agents: int) ->
 
 
 def advance(
-    swarm: Swarm, task: Task, rng: np.random.Generator, learn: bool = True
+    swarm: Swarm, task: Task, rng: np.random.Generator, learn: bool = True, centred: bool = False
 ) -> tuple[Swarm, Batch]:
-    """Draw the agents, and move the consensus, step and covariance towards the better ones."""
+    """Draw the agents, and move the consensus, step and covariance towards the better ones.
+
+    ``learn`` lets the covariance change, and ``centred`` puts one agent on the consensus itself.
+    """
     n, agents = len(swarm.factor), swarm.agents
     modes = task.gp.modes[:n]
     half = rng.standard_normal(((agents + 1) // 2, n))
     white = np.concatenate([half, -half])[:agents]
+    if centred:
+        white[0] = 0
     noise = white @ swarm.factor
     offsets = (swarm.sigma * noise) @ modes
     batch = evaluate(task, swarm.centre + offsets)
@@ -53,7 +58,7 @@ def advance(
     swarm = replace(swarm, age=swarm.age + 1, spread=spread, widest=max(spread, swarm.widest))
 
     weights, mass, chance = _weights(agents)
-    order = _ranking(batch.values)
+    order = ranking(batch.values)
     costs = batch.values.cost[order]
     finite = int(np.isfinite(costs).sum())
     if finite == 0:
@@ -108,7 +113,7 @@ def _weights(agents: int) -> tuple[np.ndarray, float, float]:
     return weights, 1 / squares, squares - (1 - squares) / (agents - 1)  # mirrored pairs cancel
 
 
-def _ranking(values: Values) -> np.ndarray:
+def ranking(values: Values) -> np.ndarray:
     """Agents from best to worst. Violations count in units of their own spread in the swarm."""
     merit, finite = values.cost, np.isfinite(values.cost)
     if (values.equal.size or values.below.size) and finite.any():
