@@ -54,3 +54,34 @@ noise:
   noise_ratios: [0.6, 0.8, 1.0, 1.2, 1.5]
   seeds: [0, 1, 2, 3, 4]
   poisson_nodes: 12
+
+shepherd:
+  seeds: [0, 1, 2, 3, 4]
+  cbo:  # a change here repeats all the long runs
+    iterations: 3000
+    agents: 100
+    alpha: 0.01
+    lam: 1.0
+    tau: 1.3
+    length_scale: 1.0
+    start_scale: 5.0
+    noise_ratio: 1.003  # the noise scale, as a multiple of the neutral one
+
+gallery:
+  initial_value:
+    seed: 0
+  robin:
+    seed: 0
+  periodic:
+    seed: 0
+  l_shape:
+    seed: 0
+  hanging_chain:
+    seed: 0
+  obstacle:
+    seed: 0
+  bryson_denham:
+    seed: 0
+  pde_control:
+    seed: 0
+    max_evals: 200000  # the solver's default

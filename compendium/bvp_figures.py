@@ -29,7 +29,7 @@ def surfaces(run: Record, reference: str) -> Figure:
     """A 2-D answer beside its reference, under the given title."""
     panels = {"projection": "3d"}
     figure, axes = plt.subplots(1, 2, figsize=(9, 4), subplot_kw=panels)
-    x, y = run.problem.gp.domain.coordinates
+    x, y = run.problem.gp.domain.points.T.reshape(2, *run.u.shape)
     limits = run.reference.min(), run.reference.max()
     for ax, u, title in zip(axes, (run.u, run.reference), ("Algorithm 1", reference), strict=True):
         ax.plot_surface(x, y, u, cmap="viridis", vmin=limits[0], vmax=limits[1], rasterized=True)

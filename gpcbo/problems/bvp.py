@@ -45,32 +45,32 @@ def bvp_1d(nodes: int = 100, pinned: bool = False) -> Problem:
 
 def poisson(nodes: int = 30, pinned: bool = False) -> Problem:
     """Δu = 6 on the unit square, solved by 1 + x² + 2y². The pins lie 10 % below that."""
-    gp = _square(nodes)
+    gp, (x, y) = _square(nodes)
 
     def residual(u: np.ndarray) -> np.ndarray:
         return (_five_point(u) - 6) / (nodes - 1)
 
     if pinned:
         return _squared("poisson_pinned", gp.condition(*PINS_2D), residual)
-    return _squared("poisson", gp, residual, exact=paraboloid(*gp.domain.coordinates))
+    return _squared("poisson", gp, residual, exact=paraboloid(x, y))
 
 
 def nonlinear_poisson(nodes: int = 30) -> Problem:
     """−Δu + u³ = f on the unit square, solved by 1 + x² + 2y²."""
-    gp = _square(nodes)
-    source = nonlinear_source(*gp.domain.coordinates)[1:-1, 1:-1]
+    gp, (x, y) = _square(nodes)
+    source = nonlinear_source(x, y)[1:-1, 1:-1]
 
     def residual(u: np.ndarray) -> np.ndarray:
         inner = u[..., 1:-1, 1:-1]
         return (inner * inner * inner - _five_point(u) - source) / (nodes - 1)
 
-    return _squared("nonlinear_poisson", gp, residual, exact=paraboloid(*gp.domain.coordinates))
+    return _squared("nonlinear_poisson", gp, residual, exact=paraboloid(x, y))
 
 
-def _square(nodes: int) -> GP:
+def _square(nodes: int) -> tuple[GP, tuple[np.ndarray, ...]]:
     axis = np.linspace(0, 1, nodes)
     grid = Grid(axis, axis)
-    return GP(grid, Matern()).condition(grid.boundary, paraboloid)
+    return GP(grid, Matern()).condition(grid.boundary, paraboloid), grid.coordinates
 
 
 def _five_point(u: np.ndarray) -> np.ndarray:
