@@ -16,7 +16,7 @@ from gpcbo._checks import choice, integer
 from gpcbo.methods import basins, curvature, handoff, local, residual, restarts, swarm
 from gpcbo.methods.base import Minimum, Report, Task, Values
 from gpcbo.methods.basins import Basin
-from gpcbo.methods.batch import Batch, evaluate, prior_size, rms
+from gpcbo.methods.batch import Batch, best_of, evaluate, prior_size, rms
 from gpcbo.methods.swarm import Swarm
 
 INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding")
@@ -156,11 +156,11 @@ class Adaptive:
         ]
         if state.start.rung == restarts.BRED:
             options.append(evaluate(task, state.start.centre))
-        at = min(options, key=lambda at: at.standing(task.constraint_tol))
+        at = best_of(options, task)
         if not np.isfinite(at.cost):
             return None
         least = max(0.1 * prior_size(task), 1e-3 * rms(task.gp.mean))
-        begun = local.begin(at, least, len(search.factor), task)
+        begun = local.begin(at, state.latest, least, len(search.factor), task)
         model: basins.Model | None
         if "refinement" in self.without:
             begun, model = replace(begun, done=True), None

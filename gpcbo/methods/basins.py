@@ -8,7 +8,7 @@ import numpy as np
 
 from gpcbo.methods import curvature, handoff, residual, swarm
 from gpcbo.methods.base import Minimum, Task
-from gpcbo.methods.batch import EPS, Batch, amplitudes, evaluate, rms
+from gpcbo.methods.batch import EPS, Batch, amplitudes, best_of, evaluate, rms
 from gpcbo.methods.local import Local, most_modes
 from gpcbo.methods.swarm import Swarm
 
@@ -34,7 +34,7 @@ def refine(
     if isinstance(model, Swarm):
         model, batch = swarm.advance(model, task, rng, learn)
         best = batch[int(batch.values.cost.argmin())]
-        at = min(local.at, best, key=lambda at: at.standing(task.constraint_tol))
+        at = best_of([local.at, best], task)
         done = model.spread < 1e-7 * local.scale or model.stale > 40 + len(model.factor)
         local = replace(local, at=at, done=done)
         return replace(basin, local=local, model=None if done else model), batch
@@ -67,7 +67,7 @@ def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int
     if not np.isfinite(costs).all():
         return None
     far, near = np.abs(costs.reshape(2, 2, 4).sum(axis=1) - 2 * local.at.cost).sum(axis=1)
-    if far > 32 * near or near <= 1e3 * EPS * abs(local.at.cost):  # a parabola gives 64, a kink 8
+    if 48 * near <= far <= 80 * near or far <= 1e5 * EPS * abs(local.at.cost):  # a parabola: 64
         return None
     return swarm.launch(x, 10 * radius, np.diag(shape), agents)
 

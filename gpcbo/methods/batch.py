@@ -38,6 +38,11 @@ def evaluate(task: Task, x: np.ndarray) -> Batch:
     return Batch(x, task.evaluate(x))
 
 
+def best_of(agents: list[Batch], task: Task) -> Batch:
+    """The first of the best among batches of one."""
+    return min(agents, key=lambda agent: agent.standing(task.constraint_tol))
+
+
 def rms(u: np.ndarray) -> float:
     """The root mean square of all entries."""
     flat = u.ravel()

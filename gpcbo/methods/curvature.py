@@ -22,65 +22,48 @@ from gpcbo.methods.local import Local
 class Curvature:
     factor: np.ndarray  # (modes, modes): rows are directions in which the curvature is about 1
     step: np.ndarray  # the last one, in those directions
-    slope: np.ndarray  # the Lagrangian's, before that step
-    multipliers: np.ndarray
+    slopes: np.ndarray  # of the cost and constraints along them, before that step
     stride: float  # the length of a typical recent step
     noise: float = 0.0  # in the cost
     mirrored: bool = True  # whether the next agents come in pairs
+    stalls: int = 0  # iterations in a row in which even pairs led nowhere
 
 
 def begin(local: Local, factor: np.ndarray, contrast: float, task: Task) -> Curvature:
     """Start from a swarm's noise ``factor``, across which costs differ by ``contrast``."""
     stride = float(np.sqrt(contrast)) or 1.0
-    factor = factor[: local.modes, : local.modes]
     sizes = amplitudes(task.gp.modes[: local.modes])
-    largest = (factor.diagonal() * sizes).max()
-    factor = (factor + np.diag(1e-4 * largest / sizes)) / stride  # no mode too faint to probe
-    return Curvature(factor, np.zeros(0), np.zeros(0), 0 * local.penalty, stride)
+    shape = factor[:, : local.modes] * sizes
+    faintest = 1e-4 * np.abs(shape).max() * np.eye(local.modes)  # no mode too faint to probe
+    factor = np.linalg.qr(np.vstack([shape, faintest]), mode="r") / sizes / stride
+    return Curvature(factor, np.zeros(0), np.zeros((0, 1 + local.penalty.size)), stride)
 
 
 def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvature, Batch]:
     """Probe around the consensus, update the directions, and step."""
     factor = _extend(model.factor, local.modes, task)
     directions = shared.span(factor, task)
-    here = shared.table(local.at.values)[0]
-    lagrangian = np.append(1.0, model.multipliers)
-    noise = max(model.noise, EPS * abs(here[0]))
+    sizes = np.maximum(amplitudes(directions), 1e-150)
     mirrored = model.mirrored or local.age == 0
 
-    sizes = np.maximum(amplitudes(directions), 1e-150)
     ratio, share = (300, 0.02) if mirrored else (3, 1e-4)
-    h = np.full(local.modes, max(ratio * np.sqrt(noise), share * model.stride))
+    noise = max(model.noise, EPS * abs(local.at.cost))
     least = (1e-9 if task.has_constraints else 1e-14) * max(local.scale, rms(local.at.x))
-    h = np.minimum(np.maximum(h, least / sizes), 0.05 * local.scale / sizes)
-    h = shared.within_bounds(local, task, directions, h)
+    h = np.maximum(max(ratio * np.sqrt(noise), share * model.stride), least / sizes)
+    h = shared.within_bounds(local, task, directions, np.minimum(h, 0.05 * local.scale / sizes))
+    slopes, bends = _differences(local, task, directions, h, mirrored)
+    lagrangian = np.append(1.0, shared.steady_multipliers(local, task, directions, slopes))
+    noise = _noise(local, task, h[0] * directions[0], lagrangian, noise)
 
-    ahead = (shared.table(shared.probe(local, task, directions, h)) - here) / h[:, None]
-    noise = max(_noise(local, task, h[0] * directions[0], lagrangian, noise), EPS * abs(here[0]))
-    step, rise = np.zeros(local.modes), np.zeros(local.modes)
-    slopes, blind = ahead.copy(), False
-    if mirrored:
-        behind = (here - shared.table(shared.probe(local, task, directions, -h))) / h[:, None]
-        slopes = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, 0))
-        slopes = np.where(np.isnan(ahead + behind), slopes, (ahead + behind) / 2)
-    else:
-        slopes[:, 0] -= h / 2
-    slopes = np.nan_to_num(slopes)
-    known = len(model.step)
-    step[:known], rise[:known] = model.step, slopes[:known] @ lagrangian - model.slope
-
-    if mirrored:
-        if local.coarse and local.age == 0 and task.has_constraints:
-            lagrangian[1:] = shared.solve(local, task, directions, slopes)[1]
-        curvature = np.abs(np.nan_to_num((ahead - behind) @ lagrangian / h, nan=1.0))
+    step, rise, known = np.zeros(local.modes), np.zeros(local.modes), len(model.step)
+    step[:known], rise[:known] = model.step, (slopes[:known] - model.slopes) @ lagrangian
+    blind = False
+    if bends is not None:
         # A flat direction is stretched only until its step is as large as the function.
         flat = np.abs(slopes @ lagrangian) * sizes / local.scale
-        floor = np.clip(10 * noise / h**2, 1e-4, 1)
-        curvature = np.maximum(np.maximum(curvature, flat), floor)
-        # Directions that were too short to show a curvature get another look.
-        blind = local.age < 4 and bool(
-            np.any((curvature <= floor) & (h * sizes < 1e-5 * local.scale))
-        )
+        curvature = np.maximum(np.abs(np.nan_to_num(bends @ lagrangian, nan=1.0)), flat)
+        curvature = np.maximum(curvature, np.clip(10 * noise / h**2, 1e-4, 1))
+        blind = bool(np.any((curvature < 1e-2) & (h * sizes < 1e-4 * local.scale)))
         if local.age > 0:
             curvature[(curvature > 1 / 4) & (curvature < 4)] = 1
         root = np.sqrt(curvature)
@@ -95,20 +78,29 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     move = shared.descend(local, task, directions, slopes)
     before, local = local, shared.record(local, move, task)
     failed = move.gain <= 3 * noise or move.size < 1e-11 * local.scale
-    if (
-        (failed and mirrored and not blind)
-        or local.quiet >= 3
-        or (local.coarse and local.age >= 40)
-    ):
-        if (local := shared.promote(local, task, growth=2)).done:
-            last = shared.close_gap(before, task, directions, slopes).at
-            best = min(local.at, last, key=lambda at: at.standing(task.constraint_tol))
-            local = replace(local, at=best)
+    stalls = model.stalls + 1 if failed and mirrored else 0
+    # Directions that were too short to show their curvature get another look.
+    if stalls > 2 * blind or local.quiet >= 3 or (local.coarse and local.age >= 40):
+        local, stalls = shared.promote(local, task, growth=2), 0
+        if local.done:
+            local = shared.close_gap(local, before, task, directions, slopes)
     stride = max(float(np.linalg.norm(move.step)), model.stride / 30)
-    slope = slopes @ np.append(1.0, move.multipliers)
     mirrored = failed or blind or move.gain < 0.01 * move.promised
-    model = Curvature(factor, move.step, slope, move.multipliers, stride, noise, mirrored)
-    return local, model, move.trials
+    return local, Curvature(factor, move.step, slopes, stride, noise, mirrored, stalls), move.trials
+
+
+def _differences(
+    local: Local, task: Task, directions: np.ndarray, h: np.ndarray, mirrored: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Slopes along the directions and, from mirrored agents, second derivatives."""
+    here = shared.table(local.at.values)
+    ahead = (shared.table(shared.probe(local, task, directions, h)) - here) / h[:, None]
+    if not mirrored:
+        ahead[:, 0] -= h / 2  # what a curvature of 1 adds
+        return np.nan_to_num(ahead), None
+    behind = (here - shared.table(shared.probe(local, task, directions, -h))) / h[:, None]
+    slopes = (np.fmin(ahead, behind) + np.fmax(ahead, behind)) / 2  # one side, if the other failed
+    return np.nan_to_num(slopes), (ahead - behind) / h[:, None]
 
 
 def _extend(factor: np.ndarray, modes: int, task: Task) -> np.ndarray:
@@ -127,7 +119,7 @@ def _noise(local: Local, task: Task, way: np.ndarray, lagrangian: np.ndarray, ol
     """The noise in the cost, from fourth differences along a short line."""
     line = evaluate(task, local.at.x + np.linspace(-1, 1, 8)[:, None] * way)
     noise = rms(np.diff(shared.table(line.values) @ lagrangian, 4)) / np.sqrt(70)
-    return max(noise, old / 30) if noise > 0 else old
+    return max(noise, old / 30, EPS * abs(local.at.cost)) if noise > 0 else old
 
 
 def _bfgs(step: np.ndarray, rise: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpcbo.methods.base import Task, Values
-from gpcbo.methods.batch import Batch, evaluate, rms
+from gpcbo.methods.batch import Batch, best_of, evaluate, rms
 from gpcbo.methods.quadratic import constrained_step
 
 MARGIN = 1e-5  # room left at the bounds for the agents, relative to the scale
@@ -28,6 +28,7 @@ class Local:
     least: float  # a floor for the scale
     modes: int  # how many are in use
     penalty: np.ndarray  # each constraint's weight in the merit of a trial step
+    ceiling: float  # the largest violation that a trial step may have
     age: int = 0  # iterations with these modes
     gained: float = 0.0  # what they have lowered the merit by
     quiet: int = 0  # iterations in a row that added little to that
@@ -42,22 +43,29 @@ class Move:
     to: Batch  # the old consensus, if nothing was better
     trials: Batch
     step: np.ndarray  # in the model's directions
-    multipliers: np.ndarray
     penalty: np.ndarray
     gain: float
     promised: float
     size: float  # the root mean square of the model's full step
 
 
-def begin(at: Batch, least: float, modes: int, task: Task) -> Local:
-    """Start at an agent, moved off the bounds if it touches them."""
+def begin(at: Batch, swarm: Batch, least: float, modes: int, task: Task) -> Local:
+    """Start at the best agent of a swarm, moved off the bounds if it touches them."""
     box, scale = task.box, max(rms(at.x - task.gp.mean.ravel()), least)
     if box.active and box.slack(at.x[0]).min() < MARGIN * scale:
         room = np.minimum(MARGIN * scale, (box.upper - box.lower) / 4)
         inside = evaluate(task, np.clip(at.x, box.lower + room, box.upper - room))
         at = inside if np.isfinite(inside.cost) else at
+    seen = table(swarm.values)[np.isfinite(swarm.values.cost), 1:]
+    ceiling = 2 * misses(table(at.values), at)[0] + task.constraint_tol
+    ceiling += seen.std(axis=0) if len(seen) else 0.0
     return Local(
-        at, scale, least, min(modes, most_modes(at, task)), np.zeros(table(at.values).size - 1)
+        at,
+        scale,
+        least,
+        min(modes, most_modes(at, task)),
+        0 * ceiling,
+        float(ceiling.max(initial=0.0)),
     )
 
 
@@ -80,6 +88,12 @@ def table(values: Values) -> np.ndarray:
     rows = np.hstack([values.cost[:, None], values.equal, values.below])
     rows[~np.isfinite(values.cost)] = np.nan
     return rows
+
+
+def misses(rows: np.ndarray, at: Batch) -> np.ndarray:
+    """How far each constraint is violated, from rows of ``table``."""
+    split = 1 + at.values.equal.size
+    return np.hstack([np.abs(rows[:, 1:split]), np.maximum(rows[:, split:], 0)])
 
 
 def within_bounds(local: Local, task: Task, directions: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -130,6 +144,20 @@ def solve(
     return step, np.concatenate([e, c])
 
 
+def steady_multipliers(
+    local: Local, task: Task, directions: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """The multipliers as if no constraint were violated.
+
+    Those of the step itself grow with the model's curvature, which would then grow with them.
+    """
+    values = table(local.at.values)[0]
+    values[1:] = np.where(misses(values[None], local.at)[0] > 0, 0.0, values[1:])
+    return (
+        solve(local, task, directions, slopes, values=values)[1] if values[1:].size else values[1:]
+    )
+
+
 def descend(
     local: Local, task: Task, directions: np.ndarray, slopes: np.ndarray, margin: float = MARGIN
 ) -> Move:
@@ -137,11 +165,14 @@ def descend(
     x, before = local.at.x[0], table(local.at.values)
     step, multipliers = solve(local, task, directions, slopes, margin)
     penalty = np.maximum(2 * np.abs(multipliers), local.penalty / 2)
-    split = 1 + local.at.values.equal.size
 
     def merit(rows: np.ndarray) -> np.ndarray:
-        misses = np.hstack([np.abs(rows[:, 1:split]), np.maximum(rows[:, split:], 0)])
-        return np.nan_to_num(rows[:, 0] + misses @ penalty, nan=np.inf)
+        total = rows[:, 0]
+        if penalty.size:
+            missed = misses(rows, local.at)
+            within = missed.max(axis=1) <= local.ceiling
+            total = np.where(within, total + missed @ penalty, np.inf)
+        return np.where(np.isnan(total), np.inf, total)
 
     start = merit(before)[0]
     promised = start - merit(before + step @ slopes)[0] - step @ step / 2
@@ -167,7 +198,7 @@ def descend(
     best = int(merit(after).argmin())
     gain = float(start - merit(after)[best])
     to, step = (trials[best], steps[best]) if gain > 0 else (local.at, 0 * step)
-    return Move(to, trials, step, multipliers, penalty, max(gain, 0.0), float(promised), size)
+    return Move(to, trials, step, penalty, max(gain, 0.0), float(promised), size)
 
 
 def record(local: Local, move: Move, task: Task) -> Local:
@@ -197,8 +228,11 @@ def promote(local: Local, task: Task, growth: int) -> Local:
     return replace(local, modes=modes, age=0, gained=0.0, quiet=0, coarse=False, done=done)
 
 
-def close_gap(local: Local, task: Task, directions: np.ndarray, slopes: np.ndarray) -> Local:
-    """A last step, which may touch the bounds since no more agents need room."""
+def close_gap(
+    local: Local, before: Local, task: Task, directions: np.ndarray, slopes: np.ndarray
+) -> Local:
+    """Repeat the last step from ``before``, now up to the bounds: no more agents need room."""
     if not task.box.active:
         return local
-    return replace(local, at=descend(local, task, directions, slopes, margin=0.0).to)
+    touching = descend(before, task, directions, slopes, margin=0.0).to
+    return replace(local, at=best_of([local.at, touching], task))

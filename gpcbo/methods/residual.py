@@ -64,9 +64,7 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response,
     if settled or stuck or local.quiet >= 2 or (local.coarse and local.age >= 60):
         damping = min(damping, 1e-3)
         if (local := shared.promote(local, task, growth=4)).done:
-            last = shared.close_gap(before, task, directions, whitened).at
-            best = min(local.at, last, key=lambda at: at.standing(task.constraint_tol))
-            local = replace(local, at=best)
+            local = shared.close_gap(local, before, task, directions, whitened)
     return local, Response(slopes, max(damping, 1e-12)), move.trials
 
 

@@ -2,8 +2,9 @@
 
 Agents are a consensus plus GP noise, written in the GP's leading modes, where the prior is white.
 Weights come from ranks, so the cost's scale and offset do not matter. The covariance and step
-rules are those of CMA-ES (Hansen and Ostermeier 2001), with mirrored draws (Brockhoff et al. 2010)
-and a Cholesky factor in place of the symmetric root (Krause, Arbonès and Igel 2016).
+rules draw on CMA-ES (Hansen and Ostermeier 2001) in its factored form (Beyer and Sendhoff 2017),
+with mirrored draws (Brockhoff et al. 2010), negative weights (Jastrebski and Arnold 2006) and a
+faster rate for the diagonal (Akimoto and Hansen 2020).
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ class Swarm:
     sigma: float  # the step
     factor: np.ndarray  # (modes, modes): noise is sigma * normal @ factor @ gp.modes
     step_path: np.ndarray  # recent moves of the consensus, whitened
-    path: np.ndarray  # the same, in mode coordinates
     agents: int
     age: int = 0
     spread: float = 0.0
@@ -35,7 +35,7 @@ class Swarm:
 
 def launch(centre: np.ndarray, sigma: float, factor: np.ndarray, agents: int) -> Swarm:
     """A swarm that has not moved yet."""
-    return Swarm(centre, sigma, factor, np.zeros(len(factor)), np.zeros(len(factor)), agents)
+    return Swarm(centre, sigma, factor, np.zeros(len(factor)), agents)
 
 
 def advance(
@@ -77,18 +77,17 @@ def advance(
     damping = 1 + c_step + 2 * max(0.0, np.sqrt((mass - 1) / (n + 1)) - 1)
     growth = np.exp(min(1.0, c_step / damping * (length - 1)))
 
-    factor, path = swarm.factor, swarm.path
+    factor = swarm.factor
     if learn:
-        c_path = (4 + mass / n) / (n + 4 + 2 * mass / n)
-        c_one = 2 / ((n + 1.3) ** 2 + mass)
-        c_all = min(0.8 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
-        path = (1 - c_path) * path
+        # Stretch along the better agents and the recent path, and shrink along the worse agents.
+        good, bad = white[best], white[order[: -len(weights) - 1 : -1]]
+        contrast = (good.T * weights) @ good - (bad.T * weights) @ bad
+        change = min(0.4, 2 * mass / ((n + 2) ** 2 + mass)) * contrast
+        change.flat[:: n + 1] += min(0.2, 0.5 * mass / (n + mass)) * contrast.diagonal()
         if length < 1.4 + 2 / (n + 1):  # while the step is still growing, the path says nothing
-            path += np.sqrt(c_path * (2 - c_path) / chance) * move
-        covariance = (1 - c_one - c_all) * (factor.T @ factor) + c_one * path[:, None] * path
-        covariance += (noise[best].T * (c_all * weights)) @ noise[best]
-        covariance.flat[:: n + 1] *= 1 + 1e-13
-        factor = np.linalg.cholesky(covariance).T.copy()
+            change += 2 / ((n + 1.3) ** 2 + mass) * (step_path[:, None] * step_path - np.eye(n))
+        half_way = change @ factor / 2
+        factor = factor + half_way + change @ half_way / 4  # exp(change / 2), to second order
 
     median = float(better[-1])
     return replace(
@@ -97,7 +96,6 @@ def advance(
         sigma=float(swarm.sigma * growth),
         factor=factor,
         step_path=step_path,
-        path=path,
         contrast=float(better.max() - better.min()),
         record=min(median, swarm.record),
         stale=0 if median < swarm.record else swarm.stale + 1,
