@@ -1,0 +1,1 @@
+"""Our solvers against other packages: the same costs, budgets and seeds, and one recorder."""

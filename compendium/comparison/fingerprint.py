@@ -1,0 +1,33 @@
+"""Write what a peer can see of each problem as a hash.
+
+The peers' stages depend on these files instead of the library, so they run again only when a
+change to the library alters a problem. Rounding keeps round-off out of the hashes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from compendium.comparison import catalogue
+from compendium.comparison.recorder import one_thread, write
+from gpcbo.problems.problem import Problem
+
+
+def fingerprint(problem: Problem) -> str:
+    """A hash of the bounds, the mean, fixed combinations of the modes, and their costs."""
+    gp = problem.gp
+    weights = np.random.default_rng(0).standard_normal((2, len(gp.modes)))
+    functions = np.vstack([gp.mean.ravel(), gp.mean.ravel() + weights @ gp.modes])
+    costs = [f"{cost:.3e}" for cost in problem.cost(functions.reshape(-1, *gp.shape))]
+    seen = (gp.shape, problem.bounds, (functions.round(4) + 0.0).tolist(), costs)
+    return hashlib.sha256(repr(seen).encode()).hexdigest()
+
+
+if __name__ == "__main__":
+    with one_thread():
+        for name in catalogue.COMPARED:
+            path = Path("paper_figures/runs/fingerprints", f"{name}.json")
+            write(path, fingerprint(catalogue.build(name)))
