@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
-from gpcbo.control import Control
-from gpcbo.grid import Grid
+from gpcbo import GP, Control, Grid, Matern, minimize
 
 NODES = np.array([0.0, 0.3, 0.5, 1.1, 1.5])
 GRID = Grid(NODES)
@@ -151,6 +150,37 @@ def test_pickling_drops_the_last_batch_and_keeps_the_sharing():
     cost, fun = pickle.loads(cloudpickle.dumps((control.cost, end.fun)))
     assert fun.func.__self__ is cost.__self__
     assert_array_equal(cost(u), expected)
+
+
+def test_a_run_goes_on_past_blow_ups_and_integrates_each_agent_once():
+    """x' = u + x² from 0 to 1. The least ∫(u + x²)² is 1, along x = t with u = 1 - t²."""
+    t, costs, integrated = np.linspace(0, 1, 9), [], []
+
+    def rhs(t, x, u):
+        integrated.append(len(x) * (t == 0))
+        return u + x**2
+
+    def cost(u):
+        costs.extend(control.cost(u))
+        return costs[-len(u) :]
+
+    control = Control(Grid(t), rhs, 0, running=lambda t, x, u: (u + x**2) ** 2)
+    arrival = control.terminal_constraint(lambda x: x, 1, 1)
+    gp = GP(Grid(t), Matern(variance=100))
+    result = minimize(cost, gp, constraints=arrival, max_evals=20_000, rng=0)
+    assert np.isinf(costs).any()
+    assert sum(integrated) == result.nfev
+    assert result.success
+    assert_allclose(result.x, 1 - t**2, atol=1e-2)
+
+
+def test_worker_processes_change_nothing():
+    control = swing()
+    options = {"constraints": control.path_constraint(effort, ub=2), "max_iter": 3, "rng": 0}
+    alone, shared = (
+        minimize(control.cost, GP(GRID, Matern()), workers=n, **options) for n in (1, 2)
+    )
+    assert_array_equal(alone.swarm, shared.swarm)
 
 
 def overwrite(t, x, u):
