@@ -54,7 +54,7 @@ def main() -> None:
     ):
         compare("2 Dask workers, already running", client)
 
-    quick = {"method": "cbo", "agents": 64, "max_iter": 2000, "noise": "anisotropic", "alpha": 0}
+    quick = {"method": "cbo", "agents": 64, "max_iter": 2000}
     plain, _ = timed(cheap, **quick)
     with tempfile.TemporaryDirectory() as folder:
         kept, _ = timed(cheap, checkpoint=Path(folder) / "run.npz", **quick)

@@ -13,7 +13,7 @@ BLOCK = re.compile(r"^( *<!-- untested -->\s*\n)?( *)```python\n(.*?)^\2```", re
 
 
 def blocks(text):
-    """Each block's code, padded so that a traceback gives the page's line, and whether to run it."""
+    """Each block's code, padded to its line on the page, and whether to run it."""
     for match in BLOCK.finditer(text):
         untested, indent, code = match.groups()
         padding = "\n" * text.count("\n", 0, match.start(3))

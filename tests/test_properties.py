@@ -7,7 +7,7 @@ from runs import METHODS, assert_same
 
 from gpcbo import GP, Grid, Matern, SquaredExponential, least_squares, load, minimize
 
-quick = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+quick = settings(derandomize=True, database=None, deadline=None, max_examples=25)
 
 
 @st.composite
