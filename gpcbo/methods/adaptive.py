@@ -22,13 +22,15 @@ from gpcbo.methods.swarm import Swarm
 INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding")
 
 _PATIENCE = 120  # swarms in a row that may fail to improve on the best minimum
+_EAGER = 100  # iterations for which a best basin is new
 _RUNAWAY = 1e40  # a function of this size has no minimum ahead of it
 
 
 @dataclass(frozen=True)
 class State:
-    latest: Batch
-    consensus: np.ndarray
+    latest: Batch  # the agents of the latest swarm
+    consensus: np.ndarray  # of the swarm or basin that moved last
+    spread: float  # of that swarm, or that basin's step
     start: restarts.Start  # of the latest swarm
     search: Swarm | Basin | None  # that swarm, then its basin until the smooth modes are spent
     basins: tuple[Basin, ...] = ()
@@ -65,7 +67,9 @@ class Adaptive:
         start = restarts.first(task)
         moved, batch = swarm.advance(self._launch(start, task), task, rng, centred=True)
         credit = 20 * len(task.gp.modes)  # about what a smooth first basin needs to converge
-        return State(batch, task.box.repair(moved.centre), start, moved, balance=credit)
+        return State(
+            batch, task.box.repair(moved.centre), moved.spread, start, moved, balance=credit
+        )
 
     def step(self, state: State, task: Task, rng: np.random.Generator) -> State:
         meter = _Meter(task)
@@ -73,16 +77,17 @@ class Adaptive:
         task = replace(task, evaluate=meter.evaluate, gradient=meter.gradient if usable else None)
         turn = next((i for i, basin in enumerate(state.basins) if basin.model is not None), None)
         if state.search is None and turn is not None and (state.balance > 0 or self._sure(state)):
-            # The best basin gets as many evaluations as the search does. Once it has converged,
-            # the next gets a fifth of that.
-            price = 1 if turn == 0 else 5
+            # A new best basin gets as many evaluations as the search does. Any other, or one that
+            # is slow to converge, gets a fifth of that.
+            price = 1 if turn == 0 and state.basins[0].turns < _EAGER else 5
             state = self._refine(state, turn, task, rng)
             return replace(state, balance=state.balance - price * meter.spent)
         state = self._search(state, task, rng)
         return replace(state, balance=state.balance + meter.spent)
 
     def report(self, state: State) -> Report:
-        minima = tuple(map(basins.minimum, state.basins))
+        listed = [basin for basin in state.basins if basin.local.feasible] or state.basins[:1]
+        minima = tuple(map(basins.minimum, listed))
         converged, stop = bool(minima) and minima[0].converged, None
         if state.basins and state.basins[0].local.scale > _RUNAWAY:
             converged = False
@@ -92,15 +97,14 @@ class Adaptive:
             )
         elif state.search is None and self._sure(state):
             stop = _conclusion(state, minima)
-        agents = state.latest
-        spread = rms(agents.x - state.consensus)
+        agents, spread = state.latest, state.spread
         return Report(
             state.consensus, agents.x, agents.values.cost, spread, minima, converged, stop
         )
 
     def _sure(self, state: State) -> bool:
         """Whether another minimum is unlikely, by the rule of Boender and Rinnooy Kan (1987)."""
-        found = len(state.basins)
+        found = sum(basin.local.feasible for basin in state.basins)
         enough = max(2 * found**2 + 3 * found + 2, len(restarts.LADDER))
         return "restarts" in self.without or state.swarms >= enough or state.failures >= _PATIENCE
 
@@ -111,20 +115,21 @@ class Adaptive:
         return swarm.launch(task.box.repair(start.centre), start.sigma, np.eye(modes), self.agents)
 
     def _search(self, state: State, task: Task, rng: np.random.Generator) -> State:
-        search, learn = state.search, "covariance" not in self.without
+        search = state.search
         if search is None:
             breed = "breeding" not in self.without
             start = restarts.following(state.start, state.swarms, state.basins, task, rng, breed)
             search = self._launch(start, task)
             state = replace(state, start=start, swarms=state.swarms + 1)
         if isinstance(search, Basin):
-            search, batch = basins.refine(search, task, rng, self.agents, learn)
-            state = replace(state, latest=batch, consensus=search.local.at.x[0])
+            state, search = self._improve(state, search, task, rng)
         else:
             if search.age == 0 or not self._settled(state, search, task):
-                search, batch = swarm.advance(search, task, rng, learn)
+                search, batch = swarm.advance(search, task, rng, "covariance" not in self.without)
                 consensus = task.box.repair(search.centre)
-                return replace(state, latest=batch, consensus=consensus, search=search)
+                return replace(
+                    state, latest=batch, consensus=consensus, spread=search.spread, search=search
+                )
             search = self._basin(state, search, task)
             if search is None:
                 return replace(state, search=None, failures=state.failures + 1)
@@ -173,14 +178,20 @@ class Adaptive:
         return Basin(begun, model, state.start.rung, at.x[0])
 
     def _refine(self, state: State, index: int, task: Task, rng: np.random.Generator) -> State:
-        learn = "covariance" not in self.without
-        basin, batch = basins.refine(state.basins[index], task, rng, self.agents, learn)
+        state, basin = self._improve(state, state.basins[index], task, rng)
         others = state.basins[:index] + state.basins[index + 1 :]
         if basin.model is None:
             known = basins.enter(others, basin, task)
         else:
             known = basins.ranked((*others, basin), task)
-        return replace(state, latest=batch, consensus=basin.local.at.x[0], basins=known)
+        return replace(state, basins=known)
+
+    def _improve(
+        self, state: State, basin: Basin, task: Task, rng: np.random.Generator
+    ) -> tuple[State, Basin]:
+        basin = basins.refine(basin, task, rng, self.agents, "covariance" not in self.without)
+        spread = basin.local.reach or state.spread
+        return replace(state, consensus=basin.local.at.x[0], spread=spread), basin
 
 
 class _Meter:

@@ -79,9 +79,9 @@ class Report:
     """What a state shows of itself."""
 
     consensus: np.ndarray  # (size,)
-    swarm: np.ndarray  # (agents, size): the latest agents
+    swarm: np.ndarray  # (agents, size): the latest swarm
     costs: np.ndarray  # (agents,): theirs
-    spread: float  # root mean square of swarm - consensus
+    spread: float  # root mean square distance from the consensus at which the method now looks
     minima: tuple[Minimum, ...] = ()  # best first
     converged: bool = False  # whether the answer so far has passed the method's own test
     stop: str | None = None  # why the method has finished, if it has

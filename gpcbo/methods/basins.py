@@ -8,7 +8,7 @@ import numpy as np
 
 from gpcbo.methods import curvature, handoff, residual, swarm
 from gpcbo.methods.base import Minimum, Task
-from gpcbo.methods.batch import EPS, Batch, amplitudes, best_of, evaluate, rms
+from gpcbo.methods.batch import EPS, amplitudes, best_of, evaluate, rms
 from gpcbo.methods.local import Local, most_modes
 from gpcbo.methods.swarm import Swarm
 
@@ -24,32 +24,32 @@ class Basin:
     rung: int  # how the swarm that found it started
     entry: np.ndarray  # where the smooth modes alone led
     hits: int = 1
+    turns: int = 0  # iterations of refinement
 
 
-def refine(
-    basin: Basin, task: Task, rng: np.random.Generator, agents: int, learn: bool
-) -> tuple[Basin, Batch]:
+def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int, learn: bool) -> Basin:
     """One iteration with the basin's model; a cost too rough for it goes back to a swarm."""
     local, model = basin.local, basin.model
+    basin = replace(basin, turns=basin.turns + 1)
     if isinstance(model, Swarm):
         model, batch = swarm.advance(model, task, rng, learn)
         best = batch[int(batch.values.cost.argmin())]
         at = best_of([local.at, best], task)
         done = model.spread < 1e-7 * local.scale or model.stale > 40 + len(model.factor)
-        local = replace(local, at=at, done=done)
-        return replace(basin, local=local, model=None if done else model), batch
+        local = replace(local, at=at, reach=model.spread, done=done)
+        return replace(basin, local=local, model=None if done else model)
     if isinstance(model, curvature.Curvature):
-        local, model, batch = curvature.advance(local, model, task)
+        local, model = curvature.advance(local, model, task)
     elif isinstance(model, residual.Response):
-        local, model, batch = residual.advance(local, model, task)
+        local, model = residual.advance(local, model, task)
     else:
         assert model is not None
-        local, model, batch = handoff.advance(local, model, task)
+        local, model = handoff.advance(local, model, task)
     entry = local.at.x[0] if basin.local.coarse else basin.entry
     if local.done:
         model = _rough_swarm(local, task, rng, agents)
         local = replace(local, done=model is None)
-    return replace(basin, local=local, model=model, entry=entry), batch
+    return replace(basin, local=local, model=model, entry=entry)
 
 
 def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int) -> Swarm | None:

@@ -8,13 +8,13 @@ measured as in Moré and Wild (2011).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import EPS, Batch, amplitudes, evaluate, rms
+from gpcbo.methods.batch import EPS, amplitudes, evaluate, rms
 from gpcbo.methods.local import Local
 
 
@@ -39,7 +39,7 @@ def begin(local: Local, factor: np.ndarray, contrast: float, task: Task) -> Curv
     return Curvature(factor, np.zeros(0), np.zeros((0, 1 + local.penalty.size)), stride)
 
 
-def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvature, Batch]:
+def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvature]:
     """Probe around the consensus, update the directions, and step."""
     factor = _extend(model.factor, local.modes, task)
     directions = shared.span(factor, task)
@@ -86,7 +86,7 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
             local = shared.close_gap(local, before, task, directions, slopes)
     stride = max(float(np.linalg.norm(move.step)), model.stride / 30)
     mirrored = failed or blind or move.gain < 0.01 * move.promised
-    return local, Curvature(factor, move.step, slopes, stride, noise, mirrored, stalls), move.trials
+    return local, Curvature(factor, move.step, slopes, stride, noise, mirrored, stalls)
 
 
 def _differences(

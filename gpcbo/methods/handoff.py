@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import Batch, amplitudes, evaluate
+from gpcbo.methods.batch import amplitudes, evaluate, rms
 from gpcbo.methods.local import Local
 
 _FIRST, _LATER = 100, 400  # L-BFGS-B iterations in one step of the run
@@ -24,7 +24,7 @@ def suits(task: Task) -> bool:
     return task.box.separable and not task.has_constraints
 
 
-def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, Batch]:
+def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff]:
     """Run one stretch: on nodal values within bounds, and otherwise on the GP's modes."""
     x, box, gradient = local.at.x[0], task.box, task.gradient
     assert gradient is not None
@@ -39,7 +39,7 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, B
         slope = weights * (modes @ slope)
     unit = float(np.linalg.norm(slope))
     if not 0 < unit < np.inf:
-        return replace(local, coarse=False, done=True), model, local.at
+        return replace(local, coarse=False, done=True), model
 
     def function(z: np.ndarray) -> np.ndarray:
         return box.repair(x + (weights * z if box.active else (weights * z) @ modes))
@@ -58,8 +58,10 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff, B
     gain = max(local.at.cost - reached.cost, 0.0)
     gained = local.gained + gain
     at = reached if gain > 0 else local.at
-    local = replace(local, at=at, gained=gained, coarse=False, done=gain <= 1e-9 * gained)
-    return local, model, reached
+    local = replace(
+        local, at=at, reach=rms(at.x - x), gained=gained, coarse=False, done=gain <= 1e-9 * gained
+    )
+    return local, model
 
 
 def _weights(local: Local, task: Task, slope: np.ndarray) -> np.ndarray:

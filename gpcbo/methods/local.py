@@ -29,6 +29,8 @@ class Local:
     modes: int  # how many are in use
     penalty: np.ndarray  # each constraint's weight in the merit of a trial step
     ceiling: float  # the largest violation that a trial step may have
+    feasible: bool  # whether the consensus meets the constraints
+    reach: float = 0.0  # the root mean square of the model's last step
     age: int = 0  # iterations with these modes
     gained: float = 0.0  # what they have lowered the merit by
     quiet: int = 0  # iterations in a row that added little to that
@@ -41,7 +43,6 @@ class Move:
     """The outcome of one search along a model's step."""
 
     to: Batch  # the old consensus, if nothing was better
-    trials: Batch
     step: np.ndarray  # in the model's directions
     penalty: np.ndarray
     gain: float
@@ -66,7 +67,12 @@ def begin(at: Batch, swarm: Batch, least: float, modes: int, task: Task) -> Loca
         min(modes, most_modes(at, task)),
         0 * ceiling,
         float(ceiling.max(initial=0.0)),
+        _feasible(at, task),
     )
+
+
+def _feasible(at: Batch, task: Task) -> bool:
+    return bool(at.values.violation[0] <= task.constraint_tol)
 
 
 def most_modes(at: Batch, task: Task) -> int:
@@ -198,7 +204,7 @@ def descend(
     best = int(merit(after).argmin())
     gain = float(start - merit(after)[best])
     to, step = (trials[best], steps[best]) if gain > 0 else (local.at, 0 * step)
-    return Move(to, trials, step, penalty, max(gain, 0.0), float(promised), size)
+    return Move(to, step, penalty, max(gain, 0.0), float(promised), size)
 
 
 def record(local: Local, move: Move, task: Task) -> Local:
@@ -207,11 +213,13 @@ def record(local: Local, move: Move, task: Task) -> Local:
     # A wide start gains so much at first that later gains would all look small beside it.
     gained = local.gained * (0.5 if local.coarse else 1.0) + move.gain
     quiet = move.gain <= (1e-7 if last else 1e-3) * gained
-    if last and move.to.values.violation[0] > task.constraint_tol:
+    if last and not _feasible(move.to, task):
         quiet = move.gain == 0
     return replace(
         local,
         at=move.to,
+        feasible=_feasible(move.to, task),
+        reach=move.size,
         scale=max(rms(move.to.x - task.gp.mean.ravel()), local.scale / 2, local.least),
         penalty=move.penalty,
         age=local.age + 1,
@@ -235,4 +243,5 @@ def close_gap(
     if not task.box.active:
         return local
     touching = descend(before, task, directions, slopes, margin=0.0).to
-    return replace(local, at=best_of([local.at, touching], task))
+    at = best_of([local.at, touching], task)
+    return replace(local, at=at, feasible=_feasible(at, task))

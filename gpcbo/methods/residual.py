@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task, Values
-from gpcbo.methods.batch import EPS, Batch, amplitudes, rms
+from gpcbo.methods.batch import EPS, amplitudes, rms
 from gpcbo.methods.local import Local
 
 
@@ -25,7 +25,7 @@ class Response:
     damping: float = 1e-3  # relative to the least curvature of a mode
 
 
-def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response, Batch]:
+def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response]:
     """Probe around the consensus if the model is outdated, and step."""
     modes = task.gp.modes[: local.modes]
     sizes = amplitudes(modes)
@@ -65,7 +65,7 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response,
         damping = min(damping, 1e-3)
         if (local := shared.promote(local, task, growth=4)).done:
             local = shared.close_gap(local, before, task, directions, whitened)
-    return local, Response(slopes, max(damping, 1e-12)), move.trials
+    return local, Response(slopes, max(damping, 1e-12))
 
 
 def _last(local: Local, task: Task) -> bool:
