@@ -114,5 +114,7 @@ def _converted(value: Any, default: Any, name: str) -> Any:
 
 def _nearest(key: Any, known: Iterable[Any]) -> str:
     names = [str(name) for name in known]
+    if not names:
+        return " Add it."
     close = get_close_matches(str(key).lower(), names, n=1, cutoff=0.5)
     return f" Did you mean {close[0]!r}?" if close else f" Choose from: {', '.join(names)}."

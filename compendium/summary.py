@@ -14,6 +14,7 @@ from compendium.tables import markdown
 TITLES = {  # in the order shown; any other folder follows under its own name
     "noise": "Isotropic against anisotropic noise",
     "shepherd": "Shepherd: Algorithm 1 against gradient descent",
+    "default_method": "The default method",
     "shepherd_default": "Shepherd: the default method",
     "comparison": "The default method against its peers",
 }
