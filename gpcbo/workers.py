@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import pickle
 import signal
@@ -20,6 +21,7 @@ from gpcbo.objective import Objective
 
 PIECES = 16  # of a vectorised batch: fixed, since a cost's last bits may depend on its batch
 ATTEMPTS = 3  # deaths of local workers in a row, with no piece finished, before giving up
+TASK_SECONDS = 0.5  # of work that one Dask task should hold
 
 Pieces = dict[int, np.ndarray]
 Tables = Iterator[tuple[int, np.ndarray]]
@@ -111,17 +113,23 @@ class DaskPool(Pool):
         self.client = client
         # The result of a task, unlike scattered data, survives the death of its only holder.
         self.payload = client.submit(bytes, _pack(objective), pure=False)
+        self.seconds = TASK_SECONDS  # that a piece last took
 
     def map(self, pieces: Pieces) -> Tables:
         from distributed import as_completed as dask_completed
 
-        futures = {
-            self.client.submit(_evaluate, self.payload, piece, pure=False): key
-            for key, piece in pieces.items()
-        }
+        # A task costs Dask milliseconds, so quick pieces travel together, but are called apart.
+        threads = sum(self.client.nthreads().values()) or 1
+        rounds = math.ceil(len(pieces) * self.seconds / (threads * TASK_SECONDS))
+        count, items = min(len(pieces), threads * max(rounds, 1)), list(pieces.items())
+        futures = [
+            self.client.submit(_evaluate_group, self.payload, dict(items[i::count]), pure=False)
+            for i in range(count)
+        ]
         try:
             for future in dask_completed(futures, loop=self.client.loop):
-                yield futures[future], future.result()
+                tables, self.seconds = future.result()
+                yield from tables.items()
         finally:
             for future in futures:
                 future.release()
@@ -182,6 +190,12 @@ _prepared = b""
 
 def _evaluate(payload: bytes, piece: np.ndarray) -> np.ndarray:
     return _unpack(payload)(piece)
+
+
+def _evaluate_group(payload: bytes, pieces: Pieces) -> tuple[Pieces, float]:
+    start = time.perf_counter()
+    tables = {key: _evaluate(payload, piece) for key, piece in pieces.items()}
+    return tables, (time.perf_counter() - start) / len(pieces)
 
 
 def _evaluate_prepared(piece: np.ndarray) -> np.ndarray:
