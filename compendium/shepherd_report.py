@@ -119,9 +119,10 @@ def animation(problem: Shepherd, u: np.ndarray, frames: int = 34) -> bytes:
     """A small looping GIF of one control."""
     path = problem.trajectory(u)
     limits = _limits(problem, [path])
-    figure = Figure(figsize=(4.4, 4.4), dpi=80, layout="none")
+    figure = Figure(figsize=(4.4, 4.4), dpi=80)
+    figure.set_layout_engine("none")
     canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.14, 0.19, 0.8, 0.74))
-    images = []
+    images: list[Image.Image] = []
     for step in np.linspace(0, problem.steps, frames).round().astype(int):
         for line in list(ax.lines):
             line.remove()

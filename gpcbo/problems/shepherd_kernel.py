@@ -73,7 +73,7 @@ class Model(NamedTuple):
     dt: float
 
 
-_inline = numba.njit(
+_inline = numba.njit(  # type: ignore[call-overload]
     forceinline=True, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True
 )
 

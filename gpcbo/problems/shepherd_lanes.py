@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Any = extending.intrinsic  # its own annotation counts an argument that Numba supplies
 
 
 class Lanes(types.Type):
@@ -167,7 +169,7 @@ def decay(_: Any, r: Any, rate: Any) -> Any:
     """
     info = np.finfo(str(r.dtype))
     fit = np.polynomial.Chebyshev.interpolate(np.exp2, 5 if info.bits == 32 else 10, [-0.5, 0.5])
-    *lower, highest = fit.convert(kind=np.polynomial.Polynomial).coef
+    *lower, highest = fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
     large = 1.5 * 2.0**info.nmant
     integers = ir.VectorType(ir.IntType(info.bits), r.size)
 
