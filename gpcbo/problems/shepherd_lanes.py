@@ -174,7 +174,7 @@ def decay(_: Any, r: Any, rate: Any) -> Any:
     integers = ir.VectorType(ir.IntType(info.bits), r.size)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        def constant(value: float) -> list[Any]:
+        def constant(value: Any) -> list[Any]:
             return [r.vector([float(value)] * r.size)] * r.count
 
         def multiply_add(*rows: list[Any]) -> list[Any]:
