@@ -50,7 +50,7 @@ class Run:
                     if callback and callback(self._intermediate()):
                         self.status = Status.CALLBACK
                         break
-                answer = self._consensus()
+                answer = self._consensus() or self._unbent()
             except KeyboardInterrupt:
                 if self.evaluator.tally.x is None:
                     raise  # there is no best so far
@@ -116,6 +116,21 @@ class Run:
             self.status = Status.TARGET
         fun, violation = float(values.cost[0]), float(values.violation[0])
         return Tally(x=x, fun=fun, violation=violation) if fun < math.inf else None
+
+    def _unbent(self) -> Tally | None:
+        """The converged minimum, if the best agent beats it only by using up constraint_tol."""
+        if self.report is None or not self.report.converged or self.status is Status.TARGET:
+            return None
+        best = self.evaluator.tally
+        for first in self.report.minima[:1]:
+            if first.violation < best.violation and self._near(first.x, best.x):
+                return Tally(x=first.x, fun=first.fun, violation=first.violation)
+        return None
+
+    def _near(self, minimum: np.ndarray, x: np.ndarray | None) -> bool:
+        assert x is not None
+        size = np.linalg.norm(x - self.task.gp.mean.ravel())
+        return bool(np.linalg.norm(minimum - x) <= NEAR * size)
 
     @contextmanager
     def _session(self) -> Iterator[None]:
@@ -214,9 +229,8 @@ class Run:
         known = list(report.minima)
         head = Minimum(answer.x, answer.fun, answer.violation, report.converged and not known, 1)
         if known:
-            distances = [np.linalg.norm(each.x - answer.x) for each in known]
-            i = int(np.argmin(distances))
-            near = distances[i] <= NEAR * np.linalg.norm(answer.x - self.task.gp.mean.ravel())
+            i = int(np.argmin([np.linalg.norm(each.x - answer.x) for each in known]))
+            near = self._near(known[i].x, answer.x)
             if near or math.isclose(answer.fun, known[i].fun, rel_tol=1e-6):
                 head = replace(known.pop(i), x=head.x, fun=head.fun, violation=head.violation)
         return [replace(each, x=self._shaped(each.x)) for each in (head, *known)]

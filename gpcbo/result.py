@@ -36,8 +36,8 @@ class Result(OptimizeResult):
         success, status, message, interrupted: Whether to trust it, and why the run ended.
         nfev, njev, nit: Functions evaluated, calls of ``jac``, and iterations.
         best_x, best_fun: The best agent seen. It is ``x``, except under ``method="cbo"``, whose
-            answer is the consensus.
-        swarm: The last agents.
+            answer is the consensus, and where it only gains by using up ``constraint_tol``.
+        swarm: The agents of the last swarm.
         minima: The distinct minima found, best first, each with ``x``, ``fun``, ``violation``,
             ``converged`` and ``hits``.
         history: Arrays ``nfev``, ``best``, ``violation`` and ``spread``, with an entry for the

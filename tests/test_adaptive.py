@@ -125,7 +125,7 @@ def test_the_nearest_point_of_a_ball(solve, lower):
     fun = distance if solve is minimize else lambda u: np.sqrt(GRID.weights) * (u - WAVE)
     result = solve(fun, FREE, constraints=ball, rng=0)
     assert result.success
-    np.testing.assert_allclose(result.x, 0.2 * WAVE / GRID.norm(WAVE), atol=2e-4)
+    np.testing.assert_allclose(result.x, 0.2 * WAVE / GRID.norm(WAVE), atol=1e-5)
 
 
 def test_a_linear_cost_under_a_curved_constraint_and_bounds():
