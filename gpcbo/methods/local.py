@@ -81,6 +81,11 @@ def most_modes(at: Batch, task: Task) -> int:
     return max(1, min(len(task.gp.modes), _ENTRIES // max(task.gp.size, columns)))
 
 
+def finest(local: Local, task: Task) -> bool:
+    """Whether this is the last stage: all modes are in, and the basin has been entered."""
+    return not local.coarse and local.modes == most_modes(local.at, task)
+
+
 def span(factor: np.ndarray, task: Task) -> np.ndarray:
     """Rows of mode coordinates as functions, flat where the bounds leave no room."""
     functions = factor @ task.gp.modes[: factor.shape[1]]
@@ -209,10 +214,14 @@ def descend(
 
 def record(local: Local, move: Move, task: Task) -> Local:
     """Accept a move, and count it as quiet if it adds little to what these modes have gained."""
-    last = local.modes == most_modes(local.at, task)
+    last = finest(local, task)
     # A wide start gains so much at first that later gains would all look small beside it.
     gained = local.gained * (0.5 if local.coarse else 1.0) + move.gain
     quiet = move.gain <= (1e-7 if last else 1e-3) * gained
+    if last and task.has_residual:
+        quiet &= move.gain <= 1e-6 * move.to.cost
+    if last and task.box.active and task.box.slack(move.to.x[0]).min() < 2 * MARGIN * local.scale:
+        quiet |= move.size < 0.1 * MARGIN * local.scale  # it only creeps along the margin
     if last and not _feasible(move.to, task):
         quiet = move.gain == 0
     return replace(
@@ -232,7 +241,7 @@ def promote(local: Local, task: Task, growth: int) -> Local:
     """Bring in finer modes, or finish if there are none."""
     most = most_modes(local.at, task)
     modes = most if 1.5 * growth * local.modes > most else growth * local.modes
-    done = local.modes == most
+    done = finest(local, task)
     return replace(local, modes=modes, age=0, gained=0.0, quiet=0, coarse=False, done=done)
 
 

@@ -59,17 +59,13 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response]
         slopes = slopes[:0]
     damping = model.damping / 10 if trusted else model.damping * (10 if fresh else 1)
     stuck = fresh and (tiny or (move.gain == 0 and damping > 1e6))
-    if not fresh and local.quiet >= 2 and (local.coarse or _last(local, task)):
+    if not fresh and local.quiet >= 2 and (local.coarse or shared.finest(local, task)):
         local, slopes = replace(local, quiet=1), slopes[:0]  # only fresh agents can confirm it
     if settled or stuck or local.quiet >= 2 or (local.coarse and local.age >= 60):
         damping = min(damping, 1e-3)
         if (local := shared.promote(local, task, growth=4)).done:
             local = shared.close_gap(local, before, task, directions, whitened)
     return local, Response(slopes, max(damping, 1e-12))
-
-
-def _last(local: Local, task: Task) -> bool:
-    return local.modes == shared.most_modes(local.at, task)
 
 
 def _table(values: Values) -> np.ndarray:
