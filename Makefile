@@ -19,8 +19,8 @@ run: $(READY) ## run the paper's experiments with short budgets, into build/run
 		$(PY) -m compendium.run $$notebook --output build/run/$${name#*_} || exit; \
 	done
 	@$(PY) -m compendium.summary build/run
-	@echo "These were short runs. Their figures and executed notebooks are in build/run/."
-	@echo "The results at full length are in paper_figures/."
+	@echo "These short runs may miss their targets. Figures and executed notebooks: build/run/"
+	@echo "The results at full length: paper_figures/summary.md"
 
 test: lint ## run ruff, mypy, the tests and every notebook
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(PY) -m pytest --quiet \

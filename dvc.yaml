@@ -263,6 +263,506 @@ stages:
     metrics:
       - paper_figures/shepherd/metrics.json: {cache: false}
 
+  # The peers depend on these hashes, not on the library: they rerun only if a problem changes.
+  fingerprints:
+    cmd: ${python} -m compendium.comparison.fingerprint
+    deps:
+      - compendium/comparison/fingerprint.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+    outs:
+      - paper_figures/runs/fingerprints/catenoid.json: {cache: false}
+      - paper_figures/runs/fingerprints/lin_stadtherr.json: {cache: false}
+      - paper_figures/runs/fingerprints/stirred_tank.json: {cache: false}
+      - paper_figures/runs/fingerprints/bvp_1d.json: {cache: false}
+      - paper_figures/runs/fingerprints/poisson.json: {cache: false}
+      - paper_figures/runs/fingerprints/shepherd.json: {cache: false}
+
+  peers_multimodal:
+    matrix:
+      problem: [catenoid, lin_stadtherr, stirred_tank]
+      peer: [lbfgs, cbxpy, differential_evolution, pycma_gp, pycma_nodal]
+    cmd: >-
+      ${python} -m compendium.comparison.run_peers ${item.problem} ${item.peer}
+      paper_figures/runs/peers/${item.problem}_${item.peer}.json
+    deps:
+      - compendium/comparison/run_peers.py
+      - compendium/comparison/peers.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/multimodal.py
+      - paper_figures/runs/fingerprints/${item.problem}.json
+    params:
+      - protocol.seeds
+      - protocol.budgets.${item.problem}
+      - peers.${item.problem}.${item.peer}
+    outs:
+      - paper_figures/runs/peers/${item.problem}_${item.peer}.json: {cache: false}
+
+  peers_bvp:
+    matrix:
+      problem: [bvp_1d, poisson]
+      peer: [lbfgs, cbxpy, differential_evolution, pycma_gp, pycma_nodal]
+    cmd: >-
+      ${python} -m compendium.comparison.run_peers ${item.problem} ${item.peer}
+      paper_figures/runs/peers/${item.problem}_${item.peer}.json
+    deps:
+      - compendium/comparison/run_peers.py
+      - compendium/comparison/peers.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - paper_figures/runs/fingerprints/${item.problem}.json
+    params:
+      - protocol.seeds
+      - protocol.budgets.${item.problem}
+      - peers.${item.problem}.${item.peer}
+    outs:
+      - paper_figures/runs/peers/${item.problem}_${item.peer}.json: {cache: false}
+
+  peers_shepherd:
+    matrix:
+      problem: [shepherd]
+      peer: [lbfgs, cbxpy, differential_evolution, pycma_gp, pycma_nodal]
+    cmd: >-
+      ${python} -m compendium.comparison.run_peers ${item.problem} ${item.peer}
+      paper_figures/runs/peers/${item.problem}_${item.peer}.json
+    deps:
+      - compendium/comparison/run_peers.py
+      - compendium/comparison/peers.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - paper_figures/runs/fingerprints/${item.problem}.json
+    params:
+      - protocol.seeds
+      - protocol.budgets.${item.problem}
+      - peers.${item.problem}.${item.peer}
+    outs:
+      - paper_figures/runs/peers/${item.problem}_${item.peer}.json: {cache: false}
+
+  ours_cbo:
+    cmd: ${python} -m compendium.comparison.run_ours cbo paper_figures/runs/ours/cbo.json
+    deps:
+      - compendium/comparison/run_ours.py
+      - compendium/comparison/ours.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/cbo.py
+    params:
+      - protocol
+    outs:
+      - paper_figures/runs/ours/cbo.json: {cache: false}
+
+  ours:
+    matrix:
+      solver: [default, least_squares]
+    cmd: >-
+      ${python} -m compendium.comparison.run_ours ${item.solver}
+      paper_figures/runs/ours/${item.solver}.json
+    deps:
+      - compendium/comparison/run_ours.py
+      - compendium/comparison/ours.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    params:
+      - protocol
+    outs:
+      - paper_figures/runs/ours/${item.solver}.json: {cache: false}
+
+  targets:
+    cmd: ${python} -m compendium.comparison.run_ours targets paper_figures/runs/ours/targets.json
+    deps:
+      - compendium/comparison/run_ours.py
+      - compendium/comparison/ours.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - compendium/comparison/targets.py
+      - compendium/comparison/goals.py
+      - compendium/comparison/overhead.py
+      - compendium/comparison/peers.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    params:
+      - targets
+    outs:
+      - paper_figures/runs/ours/targets.json: {cache: false}
+
+  ablation:
+    cmd: >-
+      ${python} -m compendium.comparison.run_ours ablation paper_figures/runs/ours/ablation.json
+    deps:
+      - compendium/comparison/run_ours.py
+      - compendium/comparison/ours.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - compendium/comparison/studies.py
+      - compendium/comparison/goals.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    params:
+      - ablation
+    outs:
+      - paper_figures/runs/ours/ablation.json: {cache: false}
+
+  refinement:
+    cmd: >-
+      ${python} -m compendium.comparison.run_ours refinement paper_figures/runs/ours/refinement.json
+    deps:
+      - compendium/comparison/run_ours.py
+      - compendium/comparison/ours.py
+      - compendium/comparison/recorder.py
+      - compendium/comparison/catalogue.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - compendium/comparison/studies.py
+      - compendium/comparison/goals.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    params:
+      - refinement
+    outs:
+      - paper_figures/runs/ours/refinement.json: {cache: false}
+
+  shepherd_default_run:
+    matrix:
+      seed: ${protocol.seeds}
+    cmd: >-
+      ${python} -m compendium.comparison.run_shepherd ${item.seed}
+      paper_figures/runs/ours/shepherd_default_${item.seed}.json
+    deps:
+      - compendium/comparison/run_shepherd.py
+      - compendium/comparison/recorder.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    params:
+      - shepherd_default
+    outs:
+      - paper_figures/runs/ours/shepherd_default_${item.seed}.json: {cache: false}
+
+  shepherd_jac_run:
+    matrix:
+      seed: ${protocol.seeds}
+    cmd: >-
+      ${python} -m compendium.comparison.run_shepherd ${item.seed}
+      paper_figures/runs/ours/shepherd_jac_${item.seed}.json
+      --jac paper_figures/runs/ours/shepherd_default_${item.seed}.json
+    deps:
+      - compendium/comparison/run_shepherd.py
+      - compendium/comparison/recorder.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+      - paper_figures/runs/ours/shepherd_default_${item.seed}.json
+    outs:
+      - paper_figures/runs/ours/shepherd_jac_${item.seed}.json: {cache: false}
+
+  default_method:
+    cmd: >-
+      ${python} -m compendium.run notebooks/07_default_method.ipynb
+      --output paper_figures/default_method
+    deps:
+      - notebooks/07_default_method.ipynb
+      - compendium/notebook.py
+      - compendium/store.py
+      - compendium/tables.py
+      - paper_figures/runs/ours
+      - compendium/comparison/results.py
+      - compendium/comparison/tables.py
+      - compendium/comparison/targets.py
+      - gpcbo/problems/bvp.py
+      - gpcbo/problems/multimodal.py
+      - gpcbo/plot.py
+      - gpcbo/methods/cbo.py
+      - gpcbo/conditions.py
+      - gpcbo/covariance.py
+      - gpcbo/domain.py
+      - gpcbo/equations.py
+      - gpcbo/factor.py
+      - gpcbo/gp.py
+      - gpcbo/grid.py
+      - gpcbo/kernels.py
+      - gpcbo/stencils.py
+      - gpcbo/bounds.py
+      - gpcbo/evaluate.py
+      - gpcbo/loop.py
+      - gpcbo/objective.py
+      - gpcbo/optimize.py
+      - gpcbo/methods/base.py
+      - gpcbo/methods/adaptive.py
+      - gpcbo/methods/basins.py
+      - gpcbo/methods/batch.py
+      - gpcbo/methods/curvature.py
+      - gpcbo/methods/handoff.py
+      - gpcbo/methods/local.py
+      - gpcbo/methods/quadratic.py
+      - gpcbo/methods/residual.py
+      - gpcbo/methods/restarts.py
+      - gpcbo/methods/swarm.py
+    outs:
+      - paper_figures/default_method/07_default_method.ipynb: {cache: false}
+      - paper_figures/default_method/convergence.png: {cache: false}
+      - paper_figures/default_method/convergence.pdf: {cache: false}
+      - paper_figures/default_method/stirred_tank.png: {cache: false}
+      - paper_figures/default_method/stirred_tank.pdf: {cache: false}
+      - paper_figures/default_method/lin_stadtherr.png: {cache: false}
+      - paper_figures/default_method/lin_stadtherr.pdf: {cache: false}
+      - paper_figures/default_method/bratu.png: {cache: false}
+      - paper_figures/default_method/bratu.pdf: {cache: false}
+      - paper_figures/default_method/table.md: {cache: false}
+    metrics:
+      - paper_figures/default_method/metrics.json: {cache: false}
+
+  shepherd_default:
+    cmd: >-
+      ${python} -m compendium.run notebooks/08_shepherd_default.ipynb
+      --output paper_figures/shepherd_default
+    deps:
+      - notebooks/08_shepherd_default.ipynb
+      - compendium/notebook.py
+      - compendium/store.py
+      - compendium/tables.py
+      - paper_figures/runs/ours
+      - paper_figures/runs/peers/shepherd_lbfgs.json
+      - compendium/shepherd_report.py
+      - compendium/comparison/results.py
+      - compendium/comparison/tables.py
+      - compendium/comparison/figures.py
+      - gpcbo/problems/shepherd.py
+      - gpcbo/problems/shepherd_kernel.py
+      - gpcbo/problems/shepherd_lanes.py
+      - gpcbo/references/descent.py
+    outs:
+      - paper_figures/shepherd_default/08_shepherd_default.ipynb: {cache: false}
+      - paper_figures/shepherd_default/costs.png: {cache: false}
+      - paper_figures/shepherd_default/costs.pdf: {cache: false}
+      - paper_figures/shepherd_default/snapshots.png: {cache: false}
+      - paper_figures/shepherd_default/snapshots.pdf: {cache: false}
+      - paper_figures/shepherd_default/table.md: {cache: false}
+      - paper_figures/shepherd_default/solution.npz: {cache: false}
+    metrics:
+      - paper_figures/shepherd_default/metrics.json: {cache: false}
+
+  comparison:
+    cmd: >-
+      ${python} -m compendium.run notebooks/09_comparison.ipynb
+      --output paper_figures/comparison
+      --set shepherd_budget=${protocol.budgets.shepherd}
+    deps:
+      - notebooks/09_comparison.ipynb
+      - compendium/notebook.py
+      - compendium/store.py
+      - compendium/tables.py
+      - paper_figures/runs/ours
+      - paper_figures/runs/peers
+      - compendium/comparison/results.py
+      - compendium/comparison/tables.py
+      - compendium/comparison/figures.py
+      - compendium/comparison/goals.py
+    outs:
+      - paper_figures/comparison/09_comparison.ipynb: {cache: false}
+      - paper_figures/comparison/evaluations.png: {cache: false}
+      - paper_figures/comparison/evaluations.pdf: {cache: false}
+      - paper_figures/comparison/seconds.png: {cache: false}
+      - paper_figures/comparison/seconds.pdf: {cache: false}
+      - paper_figures/comparison/refinement.png: {cache: false}
+      - paper_figures/comparison/refinement.pdf: {cache: false}
+      - paper_figures/comparison/table.md: {cache: false}
+      - paper_figures/comparison/peers_ahead.md: {cache: false}
+      - paper_figures/comparison/ablation.md: {cache: false}
+      - paper_figures/comparison/refinement.md: {cache: false}
+    metrics:
+      - paper_figures/comparison/metrics.json: {cache: false}
+
   gallery_initial_value:
     cmd: ${python} -m compendium.run notebooks/gallery/initial_value.ipynb gallery.initial_value
     deps:
@@ -659,6 +1159,12 @@ stages:
       - paper_figures/noise/metrics.json
       - paper_figures/shepherd/table.md
       - paper_figures/shepherd/metrics.json
+      - paper_figures/default_method/table.md
+      - paper_figures/default_method/metrics.json
+      - paper_figures/shepherd_default/table.md
+      - paper_figures/shepherd_default/metrics.json
+      - paper_figures/comparison/table.md
+      - paper_figures/comparison/metrics.json
       - paper_figures/gallery/initial_value/metrics.json
       - paper_figures/gallery/robin/metrics.json
       - paper_figures/gallery/periodic/metrics.json

@@ -60,12 +60,94 @@ shepherd:
   cbo:  # a change here repeats all the long runs
     iterations: 3000
     agents: 100
-    alpha: 0.01
+    alpha: 0.006
     lam: 1.0
-    tau: 1.3
+    tau: 1.8
     length_scale: 1.0
-    start_scale: 5.0
+    start_scale: 3.0
     noise_ratio: 1.003  # the noise scale, as a multiple of the neutral one
+
+# The comparison: the same seeds and budgets (in evaluations) for every solver.
+protocol:
+  seeds: [0, 1, 2, 3, 4]
+  budgets:
+    bvp_1d: 100000
+    poisson: 100000
+    stirred_tank: 50000
+    lin_stadtherr: 50000
+    catenoid: 50000
+    shepherd: 100000
+
+# The winners of compendium/comparison/tuning.yaml; tuning.csv beside it holds every trial.
+# `modes` is how many of the GP's modes the peer weighs; without it, it works on nodal values.
+# `scale` multiplies the GP's standard deviation.
+peers:
+  stirred_tank:
+    cbxpy: {modes: 16, scale: 20, sigma: 2.2, alpha: 1000, agents: 30}
+    pycma_nodal: {scale: 2, tolerance: 1.0e-5}
+    pycma_gp: {modes: 8, scale: 5, tolerance: 1.0e-5}
+    differential_evolution: {modes: 16, scale: 5, agents: 25, strategy: randtobest1bin, recombination: 0.95}
+    lbfgs: {scale: 3, tolerance: 1.0e-7}
+  lin_stadtherr:
+    cbxpy: {modes: 6, scale: 20, sigma: 3}
+    pycma_nodal: {scale: 6, tolerance: 1.0e-5}
+    pycma_gp: {modes: 8, scale: 20, tolerance: 1.0e-5}
+    differential_evolution: {modes: 6, scale: 20, agents: 50}
+    lbfgs: {modes: 16, scale: 10, tolerance: 1.0e-7}
+  catenoid:
+    cbxpy: {modes: 6, scale: 1, sigma: 2.2, alpha: 1000, agents: 30}
+    pycma_nodal: {scale: 0.3, tolerance: 1.0e-5}
+    pycma_gp: {modes: 8, scale: 1, tolerance: 1.0e-5}
+    differential_evolution: {modes: 6, scale: 1, agents: 25, strategy: best1bin, recombination: 0.95}
+    lbfgs: {modes: 16, scale: 1, tolerance: 1.0e-7}
+  shepherd:
+    cbxpy: {modes: 48, scale: 3, sigma: 2, alpha: 0.01}
+    pycma_nodal: {scale: 3, agents: 32, diagonal: false, tolerance: 0.1}
+    pycma_gp: {modes: 48, scale: 4, agents: 32, tolerance: 0.1}
+    differential_evolution: {modes: 48, scale: 1.5, recombination: 0.9}
+    lbfgs: {scale: 4, iterations: 300, max_seconds: 100, memory: 20}
+  bvp_1d:
+    cbxpy: {modes: 40, sigma: 2, alpha: 1000, agents: 50, scale: 0.3}
+    pycma_nodal: {scale: 0.001, diagonal: false}
+    pycma_gp: {modes: 98, diagonal: true}
+    differential_evolution: {modes: 98, strategy: randtobest1bin, agents: 40, recombination: 0.7, scale: 0.3}
+    lbfgs: {modes: 98, central: true, scale: 0.1, memory: 200}
+  poisson:
+    cbxpy: {modes: 80, sigma: 2, alpha: 1000, agents: 50, scale: 0.3}
+    pycma_nodal: {scale: 0.0001, diagonal: true}
+    pycma_gp: {modes: 784, diagonal: true}
+    differential_evolution: {modes: 200, strategy: randtobest1bin, agents: 60, scale: 0.3}
+    lbfgs: {modes: 784, scale: 0.01, memory: 200}
+
+# The default method's own studies. Its runs beside the peers follow `protocol`.
+targets:
+  seeds: [0, 1, 2, 3, 4]
+  success_runs: 20  # seeds 0 to 19
+  minimize_budget: 100000
+  least_squares_budget: 3000
+  default_budget: null  # for the targets that name no budget: the library's default
+
+ablation:
+  seeds: [0, 1, 2, 3, 4]
+  budgets:  # narrow and wide: the GP's variance is 100 times smaller or larger
+    bvp_1d: 50000
+    bvp_1d_narrow: 50000
+    bvp_1d_wide: 50000
+    non_smooth: 50000
+    poisson: 30000
+    stirred_tank: 50000
+    stirred_tank_narrow: 50000
+    stirred_tank_wide: 50000
+    lin_stadtherr: 50000
+    catenoid: 30000
+    small_flock: 100000
+
+refinement:
+  seeds: [0, 1, 2, 3, 4]
+  budget: 100000
+
+shepherd_default:
+  evaluations: 300000  # at least protocol.budgets.shepherd
 
 gallery:
   initial_value:
