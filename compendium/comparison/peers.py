@@ -7,6 +7,7 @@ may work on nodal values or in the GP's coordinates.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -216,7 +217,8 @@ def run_peer(
     **settings: Any,
 ) -> Run:
     """Spend a budget with one peer, on one thread."""
-    with one_thread():
+    with one_thread(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "elements of z2")  # pycma clips a step, and says so
         recorder = Recorder(problem, max_evals, max_seconds)
         with suppress(Spent):
             space = Space(recorder, modes, scale, adjoint)

@@ -1,0 +1,75 @@
+"""The comparison's figures. A line is the median over seeds, and its band their whole range."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from compendium.comparison.recorder import Run
+from compendium.comparison.results import PROBLEMS, SOLVERS, Runs, best_at
+from compendium.comparison.tables import median_evaluations
+
+_AXES = {"evaluations": "evaluations", "seconds": "CPU time (s)"}
+_COLOURS = dict(zip(SOLVERS, ["k", "C3", "C7", "C1", "C9", "C0", "C2", "C4"], strict=True))
+
+
+def band(ax: Axes, runs: list[Run], axis: str, minimum: float | None = None, **style: Any) -> None:
+    """Draw the best cost so far or, if ``minimum`` is given, its excess over that."""
+    first = max(max(run[axis][0] for run in runs), 1e-3)
+    at = np.geomspace(first, max(first, *(run[axis][-1] for run in runs)), 120)
+    best = np.array([best_at(run, axis, at) for run in runs])
+    if minimum is not None:
+        best = np.maximum(best - minimum, 1e-6 * abs(minimum) or 1e-20)
+    (line,) = ax.plot(at, np.median(best, axis=0), **style)
+    ax.fill_between(
+        at, best.min(axis=0), best.max(axis=0), color=line.get_color(), alpha=0.12, lw=0
+    )
+    ax.set(xscale="log", yscale="log", xlabel=_AXES[axis])
+    if minimum is None:
+        ax.set(yscale="linear", ylabel="best cost")
+    else:
+        ax.set(ylabel="best cost − minimum" if minimum else "best cost")
+
+
+def races(
+    runs: Runs, axis: str, minima: dict[str, float | None], goals: dict[str, float]
+) -> Figure:
+    """A panel for each problem, against ``"evaluations"`` or ``"seconds"``."""
+    columns = min(len(runs), 3)
+    rows = -(-len(runs) // columns)
+    size = (max(4 * columns, 8), 3.2 * rows + 0.8)
+    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False)
+    for ax, (name, solvers) in zip(axes.flat, runs.items(), strict=False):
+        for solver, seeds in solvers.items():
+            ours = solver in ("default", "least_squares")
+            style = {"color": _COLOURS[solver], "lw": 2.2 if ours else 1.2, "zorder": 2 + ours}
+            band(ax, seeds, axis, minima[name], label=SOLVERS[solver], **style)
+        ax.axhline(goals[name] - (minima[name] or 0), color="k", ls=":", lw=0.8, label="solved")
+        ax.set_title(PROBLEMS[name])
+        if axis == "evaluations":
+            ax.set_xlim(left=50)
+        if minima[name] is None:
+            ax.set_ylim(top=min(ax.get_ylim()[1], 3 * goals[name]), bottom=0.7 * goals[name])
+    for ax in axes.flat[len(runs) :]:
+        ax.remove()
+    lines = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=min(columns + 2, 5))
+    return figure
+
+
+def refinement(found: list[dict[str, Any]]) -> Figure:
+    """Evaluations to solve against the mesh. A case that most seeds fail has no point."""
+    figure, ax = plt.subplots(figsize=(8, 3.6))
+    for case in found:
+        counts = [median_evaluations(mesh) for mesh in case["meshes"]]
+        label = f"{PROBLEMS[case['problem']]}, {case['solver']}"
+        ax.loglog([1, 2, 4], counts, "o-" if case["solver"] == "default" else "s--", label=label)
+    ax.set(xticks=[1, 2, 4], xlabel="refinement of the mesh", ylabel="evaluations to solve")
+    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    figure.legend(loc="outside right center")
+    return figure

@@ -1,0 +1,47 @@
+"""Run one of the studies of our own solvers, with its section of params.yaml."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from compendium import params
+from compendium.comparison import catalogue, ours, studies, targets
+from compendium.comparison.recorder import one_thread, write
+
+# Each study's function, and its parameters with values of the right types.
+STUDIES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "ablation": (studies.ablation, {"seeds": [0], "budgets": dict.fromkeys(studies.CASES, 0)}),
+    "refinement": (studies.refinement, {"seeds": [0], "budget": 1}),
+    "targets": (
+        targets.measure,
+        {
+            "seeds": [0],
+            "success_runs": 1,
+            "minimize_budget": 1,
+            "least_squares_budget": 1,
+            "default_budget": None,
+        },
+    ),
+}
+
+
+def run(name: str) -> Any:
+    """The results of a study, or of a solver on the peers' problems."""
+    if name in ours.SOLVERS:
+        return ours.compare(name, **catalogue.protocol())
+    function, schema = STUDIES[name]
+    return function(**params.load(name, schema))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=[*ours.SOLVERS, *STUDIES])
+    parser.add_argument("output", type=Path)
+    args = parser.parse_args()
+    try:
+        with one_thread():
+            write(args.output, run(args.name))
+    except ValueError as error:
+        parser.error(str(error))

@@ -1,0 +1,132 @@
+"""The default method's targets, measured with default settings. A miss is a row like any other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from compendium.comparison.catalogue import build
+from compendium.comparison.goals import goal
+from compendium.comparison.ours import solve
+from compendium.comparison.overhead import overheads
+from gpcbo.problems.multimodal import BRATU_MIDPOINTS
+from gpcbo.problems.problem import Problem
+
+Rows = dict[str, dict[str, Any]]
+_BVPS = {"bvp_1d": "1-D example", "poisson": "Poisson", "nonlinear_poisson": "Nonlinear Poisson"}
+_TRAPS = {"stirred_tank": "Stirred tank", "lin_stadtherr": "Lin–Stadtherr", "catenoid": "Catenoid"}
+
+
+def row(
+    case: str, measure: str, values: Iterable[float], target: float, at_least: bool = False
+) -> dict[str, Any]:
+    """The median of one value a seed, judged against its target."""
+    values = [float(value) for value in values]
+    median = float(np.median(values))
+    met = median >= target if at_least else median <= target
+    judged = {"target": target, "at_least": at_least, "measured": median, "met": met}
+    return {"case": case, "measure": measure, **judged, "values": values}
+
+
+def linear_minimum(problem: Problem) -> float:
+    """The discrete minimum for a residual that is affine, by linear algebra."""
+    assert problem.residual is not None
+    gp = problem.gp
+    base = problem.residual(gp.mean[None]).ravel()
+    units = np.eye(gp.size)[~gp.fixed].reshape(-1, *gp.shape)
+    matrix = (problem.residual(gp.mean + units).reshape(len(units), -1) - base).T
+    return float(np.sum((base - matrix @ np.linalg.lstsq(matrix, base)[0]) ** 2))
+
+
+def accuracy(solver: str, limits: dict[str, float], seeds: list[int], budget: int) -> Rows:
+    """The largest error in boundary value problems."""
+    rows, call = {}, "minimize" if solver == "default" else solver
+    for name, limit in limits.items():
+        problem = build(name)
+        errors = [solve(solver, problem, s, max_evals=budget).x - problem.exact for s in seeds]
+        case = f"{_BVPS[name]}, `{call}`, {budget:,} evaluations"
+        rows[f"{name}_{call}"] = row(case, "largest error", [abs(e).max() for e in errors], limit)
+    return rows
+
+
+def residuals(seeds: list[int], budget: int, default_budget: int | None) -> Rows:
+    """The other problems that go to ``least_squares``."""
+
+    def results(problem: Problem, max_evals: int | None) -> list[Any]:
+        return [solve("least_squares", problem, seed, max_evals=max_evals) for seed in seeds]
+
+    pinned, waves, bratu = build("poisson", pinned=True), build("oscillatory"), build("bratu")
+    least = linear_minimum(pinned)
+    excess = [abs(result.fun / least - 1) for result in results(pinned, budget)]
+    errors = [np.sqrt(np.mean((r.x - waves.exact) ** 2)) for r in results(waves, default_budget)]
+    middles = [[m.x[len(m.x) // 2] for m in r.minima] for r in results(bratu, default_budget)]
+    found = [sum(any(abs(x - u) < 1e-4 for x in at) for u in BRATU_MIDPOINTS) for at in middles]
+    return {
+        "poisson_pinned": row(
+            f"Pinned Poisson, `least_squares`, {budget:,} evaluations",
+            "relative distance from the discrete minimum",
+            excess,
+            1e-6,
+        ),
+        "oscillatory": row(
+            f"Oscillatory, `least_squares`, {waves.gp.size} nodes", "RMS error", errors, 1.65e-4
+        ),
+        "bratu": row("Bratu, `least_squares`", "solutions found", found, 2, at_least=True),
+    }
+
+
+def success(runs: int, default_budget: int | None) -> Rows:
+    """How many of the seeds from 0 up find the global minimum to 1e-3, relative."""
+    rows = {}
+    for name, label in _TRAPS.items():
+        problem = build(name)
+        costs = [solve("default", problem, s, max_evals=default_budget).fun for s in range(runs)]
+        hits = sum(cost <= goal(problem) for cost in costs)
+        measure = f"seeds of {runs} at the global minimum"
+        rows[name] = row(f"{label}, `minimize`", measure, [hits], 19 * runs / 20, at_least=True)
+        rows[name]["values"] = costs
+    return rows
+
+
+def speed(seeds: list[int], budget: int) -> Rows:
+    """The solver's own time an evaluation, as a share of pycma's."""
+    rows = {}
+    for problem in map(build, ("bvp_1d", "poisson")):
+        unknowns = len(problem.gp.modes)
+        shares = [np.divide(*overheads(problem, budget, seed)) for seed in seeds]
+        case = f"`minimize`, {unknowns} unknowns"
+        rows[f"overhead_{unknowns}"] = row(case, "own time ÷ pycma's", shares, 0.1)
+    return rows
+
+
+def shepherd(runs: dict[str, list[dict[str, Any]]]) -> Rows:
+    """From the shepherd's runs without and with ``jac``."""
+    cases = {
+        "default": ("Shepherd, no gradients", 1700),
+        "jac": ("Shepherd with `jac=`, in the same wall time", 1450),
+    }
+    return {
+        f"shepherd_{kind}": row(case, "cost", [run["cost"] for run in runs[kind]], target)
+        for kind, (case, target) in cases.items()
+        if runs.get(kind)
+    }
+
+
+def measure(
+    seeds: list[int],
+    success_runs: int,
+    minimize_budget: int,
+    least_squares_budget: int,
+    default_budget: int | None = None,
+) -> Rows:
+    """All rows but the shepherd's. ``default_budget`` is for the targets that name no budget."""
+    limits = {"bvp_1d": 1e-6, "poisson": 1e-4, "nonlinear_poisson": 1e-4}
+    return (
+        accuracy("default", limits, seeds, minimize_budget)
+        | accuracy("least_squares", dict.fromkeys(limits, 1e-8), seeds, least_squares_budget)
+        | residuals(seeds, least_squares_budget, default_budget)
+        | success(success_runs, default_budget)
+        | speed(seeds, minimize_budget)
+    )

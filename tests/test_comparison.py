@@ -1,0 +1,131 @@
+"""The comparison must be fair: honest counts, admissible functions and truthful tables."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from compendium.comparison import catalogue, results, studies, tables, targets
+from compendium.comparison.fingerprint import fingerprint
+from compendium.comparison.ours import run_ours
+from compendium.comparison.peers import PEERS, Space, run_peer
+from compendium.comparison.recorder import Recorder, Spent
+
+
+def watched(problem):
+    """The problem, and a list of all that its cost has seen."""
+    seen = []
+
+    def cost(u):
+        seen.extend(u.copy())
+        return problem.cost(u)
+
+    return replace(problem, cost=cost), seen
+
+
+def words(table):
+    return " ".join(table.data.split())
+
+
+def test_recorder_notes_only_what_fits_the_budget():
+    film = catalogue.build("catenoid", nodes=5)
+    recorder = Recorder(film, 3)
+    cylinders = np.array([4.0, 2.0, 3.0, 1.0])[:, None] * np.ones(5)
+    recorder.cost(cylinders[:2])
+    with pytest.raises(Spent):
+        recorder.cost(cylinders[2:])
+    run = recorder.run(0)
+    assert run["evaluations"] == [1, 2, 3]
+    assert run["best"] == pytest.approx(2 * np.pi * 0.8 * np.array([4, 2, 2]))
+
+
+def test_recorder_stops_at_a_time_limit():
+    run = run_peer("lbfgs", catalogue.build("catenoid", nodes=5), 1000, 0, max_seconds=0)
+    assert run["evaluations"][-1] == 4  # one start and its three differences
+
+
+@pytest.mark.parametrize("modes", [None, 5])
+@pytest.mark.parametrize("peer", PEERS)
+def test_peers_keep_to_budget_conditions_and_bounds(peer, modes):
+    film = catalogue.build("catenoid", nodes=9)
+    problem, seen = watched(film)
+    run = run_peer(peer, problem, 555, 0, modes=modes, scale=5.0)
+    functions = np.array(seen[1:])  # the first warms the cost up
+    assert len(functions) == run["evaluations"][-1] == 555
+    assert functions.min() >= 0
+    np.testing.assert_allclose(functions[:, [0, -1]], 1, atol=1e-12)
+    assert run["best"][-1] == pytest.approx(film.cost(functions).min(), rel=1e-7)
+    assert run["best"] == run_peer(peer, film, 555, 0, modes=modes, scale=5.0)["best"]
+
+
+@pytest.mark.parametrize("peer", PEERS)
+def test_every_peer_solves_an_easy_problem(peer):
+    film = catalogue.build("catenoid", nodes=5)
+    assert run_peer(peer, film, 2000, 0)["best"][-1] == pytest.approx(film.minimum, rel=5e-3)
+
+
+@pytest.mark.parametrize("solver", ["default", "cbo"])
+def test_our_solvers_are_counted_alike(solver):
+    problem, seen = watched(catalogue.build("catenoid", nodes=9))
+    assert run_ours(solver, problem, 555, 0)["evaluations"][-1] == len(seen) - 1 <= 555
+
+
+@pytest.mark.parametrize("central", [False, True])
+def test_differences_at_the_bounds_give_the_gradient(central):
+    problem = replace(catalogue.build("lin_stadtherr", nodes=4), cost=lambda u: (u**2).sum(axis=1))
+    z = np.array([-5.0, 1.0, 2.0, 5.0])
+    _, gradient = Space(Recorder(problem, 99), None, 1.0).cost_and_gradient(z, central)
+    np.testing.assert_allclose(gradient, 2 * z, rtol=1e-5)
+
+
+@pytest.mark.parametrize("modes", [None, 3])
+def test_adjoint_agrees_with_differences_in_both_coordinates(modes):
+    problem = replace(catalogue.build("bvp_1d", nodes=9), cost=lambda u: (u**2).sum(axis=1))
+    plain = Space(Recorder(problem, 99), modes, 1.0)
+    exact = Space(Recorder(problem, 99), modes, 1.0, lambda u: (u @ u, 2 * u))
+    (z,) = plain.draw(1, np.random.default_rng(0))
+    slopes = [space.cost_and_gradient(z, True)[1] for space in (plain, exact)]
+    np.testing.assert_allclose(*slopes, rtol=1e-6)
+    assert exact.recorder.count == 1
+
+
+def test_fingerprint_changes_with_the_problem_only():
+    film = catalogue.build("catenoid")
+    others = [
+        replace(film, bounds=None),
+        replace(film, cost=lambda u: 1.01 * film.cost(u)),
+        studies.with_variance(film, 1.1),
+    ]
+    assert fingerprint(film) == fingerprint(catalogue.build("catenoid"))
+    assert len({fingerprint(problem) for problem in [film, *others]}) == 4
+
+
+def test_with_variance_scales_the_spread_and_keeps_the_mean():
+    problem = catalogue.build("bvp_1d", nodes=20)
+    wide = studies.with_variance(problem, 100.0).gp
+    np.testing.assert_allclose(wide.std, 10 * problem.gp.std, rtol=1e-6)
+    np.testing.assert_allclose(wide.mean, problem.gp.mean, atol=1e-9)
+
+
+def test_pinned_poisson_minimum_is_the_known_one():
+    pinned = catalogue.build("poisson", pinned=True)
+    assert targets.linear_minimum(pinned) == pytest.approx(15.454, abs=1e-3)
+
+
+def test_a_miss_is_reported():
+    rows = {
+        "low": targets.row("A", "error", [1, 3, 4], 2),
+        "high": targets.row("B", "found", [1, 3, 4], 2, at_least=True),
+    }
+    assert [row["met"] for row in rows.values()] == [False, True]
+    assert "| A | error | ≤ 2 | 3 | **missed** |" in words(tables.targets(rows))
+
+
+def test_tables_show_a_peer_that_wins():
+    ours = {"evaluations": [1, 10, 100], "seconds": [0.1, 0.2, 0.3], "best": [9.0, 5.0, 2.0]}
+    peer = {"evaluations": [1, 10, 100], "seconds": [1.0, 2.0, 3.0], "best": [9.0, 2.0, 1.0]}
+    summary = tables.summarise({"catenoid": {"default": [ours], "cbxpy": [peer]}}, {"catenoid": 2})
+    assert "| CBXpy | **1** | 1 to 1 | 1/1 | **10** | 2 |" in words(tables.standings(summary))
+    assert "| Catenoid | CBXpy | none | CBXpy | none |" in words(tables.wins(summary))
+    assert list(results.best_at(peer, "seconds", [0.5, 2.5, 9])) == [np.inf, 2, 1]
+    assert results.cut(peer, 99)["best"] == [9, 2]
