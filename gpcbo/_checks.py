@@ -33,7 +33,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
         raise ValueError(f"{name} must be a whole number, not {value}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
-    return math.floor(value)
+    return int(math.floor(value))
 
 
 def suggest(word: Any, known: Iterable[str]) -> str:

@@ -41,9 +41,8 @@ class Covariance:
         if self._table is None:
             block = self._kernel.at(cdist(self.domain.points[i], self.domain.points[j]))
         else:
-            block = self._table.take(
-                (self._place[i] + self._table.size // 2)[:, None] - self._place[j]
-            )
+            place = np.asarray(self._place)
+            block = self._table.take((place[i] + self._table.size // 2)[:, None] - place[j])
         if self.components > 1:
             block *= (rows % self.components)[:, None] == columns % self.components
         return block

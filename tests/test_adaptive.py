@@ -163,3 +163,11 @@ def test_a_gradient_that_cannot_be_used_is_announced():
 def test_a_cost_with_no_minimum_is_named():
     result = minimize(GRID.integrate, FREE, rng=0)
     assert not result.success and "no minimum" in result.message
+
+
+def test_a_cost_that_overflows_on_wide_draws():
+    def residual(u):
+        with np.errstate(over="ignore"):
+            return np.expm1(30 * (u - WAVE) ** 2) + u - WAVE
+
+    assert least_squares(residual, FREE, rng=0, max_evals=20_000).fun < 1e-20

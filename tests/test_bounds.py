@@ -87,3 +87,10 @@ def test_an_obstacle_gives_the_bounded_least_squares_answer(route):
         result = minimize(lambda u: np.sum(residual(u) ** 2, axis=1), ENDS, jac=jac, **options)
     assert result.success
     np.testing.assert_allclose(result.x[1:-1], exact, atol=1e-6)
+
+
+def test_bounds_far_narrower_than_the_gp():
+    wanted = 2e-7 * np.sin(6 * X)
+    gp = GP(GRID, Matern())
+    result = minimize(lambda u: GRID.integrate((u - wanted) ** 2), gp, bounds=(-1e-7, 1e-7), rng=0)
+    np.testing.assert_allclose(result.x, np.clip(wanted, -1e-7, 1e-7), atol=1e-12)

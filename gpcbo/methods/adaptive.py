@@ -33,6 +33,7 @@ class State:
     spread: float  # of that swarm, or that basin's step
     start: restarts.Start  # of the latest swarm
     search: Swarm | Basin | None  # that swarm, then its basin until the smooth modes are spent
+    unknowns: int
     basins: tuple[Basin, ...] = ()
     swarms: int = 1
     failures: int = 0  # swarms since the best minimum was found
@@ -66,9 +67,16 @@ class Adaptive:
             )
         start = restarts.first(task)
         moved, batch = swarm.advance(self._launch(start, task), task, rng, centred=True)
+        unknowns = task.gp.size - len(task.gp.equations[1])
         credit = 20 * len(task.gp.modes)  # about what a smooth first basin needs to converge
         return State(
-            batch, task.box.repair(moved.centre), moved.spread, start, moved, balance=credit
+            batch,
+            task.box.repair(moved.centre),
+            moved.spread,
+            start,
+            moved,
+            unknowns,
+            balance=credit,
         )
 
     def step(self, state: State, task: Task, rng: np.random.Generator) -> State:
@@ -89,10 +97,10 @@ class Adaptive:
         listed = [basin for basin in state.basins if basin.local.feasible] or state.basins[:1]
         minima = tuple(map(basins.minimum, listed))
         converged, stop = bool(minima) and minima[0].converged, None
-        if state.basins and state.basins[0].local.scale > _RUNAWAY:
+        if state.basins and _runs_away(state.basins[0]):
             converged = False
             stop = (
-                "The cost kept falling as the function grew without limit, so it seems to have no "
+                "The cost kept falling without limit, so it seems to have no "
                 "minimum. Check its sign, or add bounds or conditions."
             )
         elif state.search is None and self._sure(state):
@@ -133,7 +141,7 @@ class Adaptive:
             search = self._basin(state, search, task)
             if search is None:
                 return replace(state, search=None, failures=state.failures + 1)
-        if search.model is not None and search.local.coarse and search.local.scale <= _RUNAWAY:
+        if search.model is not None and search.local.coarse and not _runs_away(search):
             return replace(state, search=search)
         known = basins.enter(state.basins, search, task)
         better = len(known) > len(state.basins) and known[0] is search
@@ -165,6 +173,7 @@ class Adaptive:
         if not np.isfinite(at.cost):
             return None
         least = max(0.1 * prior_size(task), 1e-3 * rms(task.gp.mean))
+        least = min(least, float(np.max(task.box.upper - task.box.lower)) or least)
         begun = local.begin(at, state.latest, least, len(search.factor), task)
         model: basins.Model | None
         if "refinement" in self.without:
@@ -210,10 +219,17 @@ class _Meter:
         return self._task.gradient(x)
 
 
+def _runs_away(basin: Basin) -> bool:
+    return basin.local.scale > _RUNAWAY or basin.local.at.cost < -(_RUNAWAY**2.5)
+
+
 def _conclusion(state: State, minima: tuple[Minimum, ...]) -> str | None:
     if any(basin.model is not None for basin in state.basins):
         return None
     if not minima:
         return f"None of {state.swarms} swarms of different widths found a finite cost."
     found = "one minimum" if len(minima) == 1 else f"{len(minima)} distinct minima"
-    return f"Converged: {minima[0].hits} of {state.swarms} swarms ended at the best; {found} found."
+    best = state.basins[0].local
+    within = f" in the leading {best.modes} modes" if best.modes < state.unknowns else ""
+    hits = f"{minima[0].hits} of {state.swarms} swarms ended at the best"
+    return f"Converged{within}: {hits}; {found} found."

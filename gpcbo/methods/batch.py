@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpcbo.methods.base import Task, Values
 
 EPS = float(np.finfo(float).eps)
+_HUGE = 1e120  # a cost above this counts as failed, since models square what they see
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class Batch:
 def evaluate(task: Task, x: np.ndarray) -> Batch:
     """Bring functions within the bounds and conditions, and evaluate them."""
     x = task.box.repair(np.atleast_2d(x))
-    return Batch(x, task.evaluate(x))
+    values = task.evaluate(x)
+    if values.cost.max() > _HUGE:
+        values = replace(values, cost=np.where(values.cost > _HUGE, np.inf, values.cost))
+    return Batch(x, values)
 
 
 def best_of(agents: list[Batch], task: Task) -> Batch:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpcbo.methods import descent
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task
 from gpcbo.methods.batch import EPS, amplitudes, evaluate, rms
@@ -52,7 +53,7 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     h = np.maximum(max(ratio * np.sqrt(noise), share * model.stride), least / sizes)
     h = shared.within_bounds(local, task, directions, np.minimum(h, 0.05 * local.scale / sizes))
     slopes, bends = _differences(local, task, directions, h, mirrored)
-    lagrangian = np.append(1.0, shared.steady_multipliers(local, task, directions, slopes))
+    lagrangian = np.append(1.0, descent.steady_multipliers(local, task, directions, slopes))
     noise = _noise(local, task, h[0] * directions[0], lagrangian, noise)
 
     step, rise, known = np.zeros(local.modes), np.zeros(local.modes), len(model.step)
@@ -75,15 +76,15 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
         for rows in (factor, directions, slopes):
             rows += turn[:, None] * (step @ rows)
 
-    move = shared.descend(local, task, directions, slopes)
-    before, local = local, shared.record(local, move, task)
+    move = descent.descend(local, task, directions, slopes)
+    before, local = local, descent.record(local, move, task)
     failed = move.gain <= 3 * noise or move.size < 1e-11 * local.scale
     stalls = model.stalls + 1 if failed and mirrored else 0
     # Directions that were too short to show their curvature get another look.
     if stalls > 2 * blind or local.quiet >= 3 or (local.coarse and local.age >= 40):
         local, stalls = shared.promote(local, task, growth=2), 0
         if local.done:
-            local = shared.close_gap(local, before, task, directions, slopes)
+            local = descent.close_gap(local, before, task, directions, slopes)
     stride = max(float(np.linalg.norm(move.step)), model.stride / 30)
     mirrored = failed or blind or move.gain < 0.01 * move.promised
     return local, Curvature(factor, move.step, slopes, stride, noise, mirrored, stalls)

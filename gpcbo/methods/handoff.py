@@ -39,7 +39,7 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff]:
         slope = weights * (modes @ slope)
     unit = float(np.linalg.norm(slope))
     if not 0 < unit < np.inf:
-        return replace(local, coarse=False, done=True), model
+        return replace(local, modes=len(modes), coarse=False, done=True), model
 
     def function(z: np.ndarray) -> np.ndarray:
         return box.repair(x + (weights * z if box.active else (weights * z) @ modes))
@@ -59,7 +59,13 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff]:
     gained = local.gained + gain
     at = reached if gain > 0 else local.at
     local = replace(
-        local, at=at, reach=rms(at.x - x), gained=gained, coarse=False, done=gain <= 1e-9 * gained
+        local,
+        at=at,
+        modes=len(modes),
+        reach=rms(at.x - x),
+        gained=gained,
+        coarse=False,
+        done=gain <= 1e-9 * gained,
     )
     return local, model
 
@@ -74,7 +80,7 @@ def _weights(local: Local, task: Task, slope: np.ndarray) -> np.ndarray:
     for i, k in enumerate(picks):
         way = 1e-4 * local.scale * modes[k] / sizes[k]
         curvature[i] = abs(way @ (task.gradient(task.box.repair(local.at.x[0] + way))[1] - slope))
-    trend = np.zeros(len(modes))
+    trend: np.ndarray = np.zeros(len(modes))
     if (known := np.isfinite(curvature) & (curvature > 0)).sum() > 3:
         fit = np.polyfit(np.log1p(picks[known]), np.log(curvature[known]), 2)
         trend = np.polyval(fit, np.log1p(np.arange(len(modes))))

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from gpcbo.methods import descent
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task, Values
 from gpcbo.methods.batch import EPS, amplitudes, rms
@@ -46,8 +47,8 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response]
     directions = shared.span(factor / sizes, task)
     whitened = factor @ np.hstack([2 * response @ here[:count, None], slopes[:, count:]])
 
-    move = shared.descend(local, task, directions, whitened)
-    before, local = local, shared.record(local, move, task)
+    move = descent.descend(local, task, directions, whitened)
+    before, local = local, descent.record(local, move, task)
     trusted = move.gain > 0.5 * move.promised
     settled = move.size < 1e-11 * local.scale
     tiny = move.promised <= max(1e-11 * before.at.cost, 0)
@@ -64,7 +65,7 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response]
     if settled or stuck or local.quiet >= 2 or (local.coarse and local.age >= 60):
         damping = min(damping, 1e-3)
         if (local := shared.promote(local, task, growth=4)).done:
-            local = shared.close_gap(local, before, task, directions, whitened)
+            local = descent.close_gap(local, before, task, directions, whitened)
     return local, Response(slopes, max(damping, 1e-12))
 
 
