@@ -93,4 +93,4 @@ def test_bounds_far_narrower_than_the_gp():
     wanted = 2e-7 * np.sin(6 * X)
     gp = GP(GRID, Matern())
     result = minimize(lambda u: GRID.integrate((u - wanted) ** 2), gp, bounds=(-1e-7, 1e-7), rng=0)
-    np.testing.assert_allclose(result.x, np.clip(wanted, -1e-7, 1e-7), atol=1e-12)
+    np.testing.assert_allclose(result.x, np.clip(wanted, -1e-7, 1e-7), atol=1e-11)

@@ -7,7 +7,7 @@ This file decides what gets the next iteration. ``restarts`` places a swarm, ``s
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from gpcbo._checks import choice, integer
 from gpcbo.methods import basins, curvature, handoff, local, residual, restarts, swarm
 from gpcbo.methods.base import Minimum, Report, Task, Values
 from gpcbo.methods.basins import Basin
-from gpcbo.methods.batch import Batch, best_of, evaluate, prior_size, rms
+from gpcbo.methods.batch import Batch, best_of, evaluate, prior_size, replace, rms
 from gpcbo.methods.swarm import Swarm
 
 INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding")
@@ -48,7 +48,7 @@ class Adaptive:
     what they earn.
     """
 
-    agents: int = 64
+    agents: int = 96
     without: tuple[str, ...] = ()
     returns_consensus: ClassVar[bool] = False
 
@@ -141,7 +141,8 @@ class Adaptive:
             search = self._basin(state, search, task)
             if search is None:
                 return replace(state, search=None, failures=state.failures + 1)
-        if search.model is not None and search.local.coarse and not _runs_away(search):
+        over = search.model is None or not search.local.coarse or _runs_away(search)
+        if not over and not any(basins.retraces(search, known) for known in state.basins[:3]):
             return replace(state, search=search)
         known = basins.enter(state.basins, search, task)
         better = len(known) > len(state.basins) and known[0] is search
@@ -158,7 +159,7 @@ class Adaptive:
         if "refinement" in self.without:
             return search.spread < 1e-10 * search.widest or search.stale > 30
         # Residuals make refinement cheap, so it takes over sooner.
-        longest = 1 if not state.start.long else 10 if task.has_residual else 40
+        longest = 1 if not state.start.long else 10 if task.has_residual else 30
         return search.age >= longest or search.spread < 0.03 * search.widest or search.stale > 12
 
     def _basin(self, state: State, search: Swarm, task: Task) -> Basin | None:

@@ -38,6 +38,8 @@ class Values:
     @property
     def violation(self) -> np.ndarray:
         """The largest violation of a constraint in each agent; ``inf`` where the cost is."""
+        if not self.equal.size and not self.below.size:
+            return np.where(self.cost < np.inf, 0.0, np.inf)
         worst = np.maximum(
             np.abs(self.equal).max(axis=1, initial=0.0), self.below.max(axis=1, initial=0.0)
         )

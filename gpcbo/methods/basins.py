@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpcbo.methods import curvature, handoff, residual, swarm
 from gpcbo.methods.base import Minimum, Task
-from gpcbo.methods.batch import EPS, amplitudes, best_of, evaluate, rms
+from gpcbo.methods.batch import EPS, amplitudes, best_of, evaluate, replace, rms
 from gpcbo.methods.local import Local, most_modes
 from gpcbo.methods.swarm import Swarm
 
@@ -30,14 +30,13 @@ class Basin:
 def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int, learn: bool) -> Basin:
     """One iteration with the basin's model; a cost too rough for it goes back to a swarm."""
     local, model = basin.local, basin.model
-    basin = replace(basin, turns=basin.turns + 1)
     if isinstance(model, Swarm):
         model, batch = swarm.advance(model, task, rng, learn)
         best = batch[int(batch.values.cost.argmin())]
         at = best_of([local.at, best], task)
         done = model.spread < 1e-7 * local.scale or model.stale > 40 + len(model.factor)
         local = replace(local, at=at, reach=model.spread, done=done)
-        return replace(basin, local=local, model=None if done else model)
+        return replace(basin, local=local, model=None if done else model, turns=basin.turns + 1)
     if isinstance(model, curvature.Curvature):
         local, model = curvature.advance(local, model, task)
     elif isinstance(model, residual.Response):
@@ -49,7 +48,7 @@ def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int, lear
     if local.done:
         model = _rough_swarm(local, task, rng, agents)
         local = replace(local, done=model is None)
-    return replace(basin, local=local, model=model, entry=entry)
+    return replace(basin, local=local, model=model, entry=entry, turns=basin.turns + 1)
 
 
 def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int) -> Swarm | None:
@@ -103,6 +102,17 @@ def standing(basin: Basin, task: Task) -> tuple[float, float]:
     return basin.local.at.standing(task.constraint_tol)
 
 
+def retraces(new: Basin, known: Basin) -> bool:
+    """Whether a descent has come to where an earlier one passed, and is no lower than its end."""
+    if new.local.at.cost < known.local.at.cost and new.local.feasible:
+        return False
+    return _close(new.entry, known.entry, new, known)
+
+
+def _close(x: np.ndarray, y: np.ndarray, a: Basin, b: Basin) -> bool:
+    return rms(x - y) < 0.03 * min(a.local.scale, b.local.scale, 10 * a.local.least)
+
+
 def _clearly_below(new: Basin, known: Basin, task: Task) -> bool:
     violation, cost = standing(known, task)
     return standing(new, task) < (violation / 2, cost - 1e-9 * abs(cost))
@@ -111,13 +121,12 @@ def _clearly_below(new: Basin, known: Basin, task: Task) -> bool:
 def _same(a: Basin, b: Basin, task: Task) -> bool:
     """Whether two basins are close, or have no hill between them (Ursem 1999)."""
     one, other = a.local.at, b.local.at
-    scale = min(a.local.scale, b.local.scale)
-    if min(rms(one.x - other.x), rms(a.entry - b.entry)) < 0.01 * scale:
+    if _close(one.x, other.x, a, b) or _close(a.entry, b.entry, a, b):
         return True
     between = evaluate(task, one.x + _BETWEEN[:, None] * (other.x - one.x)).values
     allowed = max(one.values.violation[0], other.values.violation[0], task.constraint_tol)
     if (between.violation > allowed).any():  # the straight path leaves a curved constraint
-        return rms(one.x - other.x) < 0.2 * scale
+        return rms(one.x - other.x) < 0.2 * min(a.local.scale, b.local.scale)
     costs = np.concatenate([[one.cost], between.cost, [other.cost]])
     floor = np.maximum(np.minimum.accumulate(costs), np.minimum.accumulate(costs[::-1])[::-1])
     return bool(np.all(costs - floor <= 1e-9 * np.abs(floor)))

@@ -1,13 +1,16 @@
-"""Evaluated agents, as the parts of the default method pass them around."""
+"""Evaluated agents, and the small tools that the parts of the default method share."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpcbo.methods.base import Task, Values
 
+Record = TypeVar("Record")
 EPS = float(np.finfo(float).eps)
 _HUGE = 1e120  # a cost above this counts as failed, since models square what they see
 
@@ -19,6 +22,8 @@ class Batch:
 
     def __getitem__(self, index: int) -> Batch:
         """One agent, as a batch of one."""
+        if len(self.x) == 1:
+            return self
         rows = [index]
         return Batch(self.x[rows], Values(*(part[rows] for part in vars(self.values).values())))
 
@@ -31,6 +36,13 @@ class Batch:
         """A sort key for the first agent: feasible ones by cost, then the others by violation."""
         violation = float(self.values.violation[0])
         return (violation if violation > tolerance else 0.0, self.cost)
+
+
+def replace(record: Record, /, **changes: Any) -> Record:
+    """``dataclasses.replace`` without its checks, which take a tenth of a small problem's time."""
+    changed = object.__new__(type(record))
+    vars(changed).update(vars(record), **changes)
+    return changed
 
 
 def evaluate(task: Task, x: np.ndarray) -> Batch:
@@ -49,8 +61,7 @@ def best_of(agents: list[Batch], task: Task) -> Batch:
 
 def rms(u: np.ndarray) -> float:
     """The root mean square of all entries."""
-    flat = u.ravel()
-    return float(np.sqrt(flat @ flat / flat.size))
+    return math.sqrt(np.vdot(u, u) / u.size)
 
 
 def amplitudes(functions: np.ndarray) -> np.ndarray:

@@ -15,8 +15,11 @@ import numpy as np
 from gpcbo.methods import descent
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import EPS, amplitudes, evaluate, rms
+from gpcbo.methods.batch import EPS, amplitudes, rms
 from gpcbo.methods.local import Local
+
+_LINE = np.linspace(-1, 1, 8)
+_FOURTH = np.diff(np.eye(8), 4, axis=0) / np.sqrt(70)  # scaled to keep the size of white noise
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,10 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     least = (1e-9 if task.has_constraints else 1e-14) * max(local.scale, rms(local.at.x))
     h = np.maximum(max(ratio * np.sqrt(noise), share * model.stride), least / sizes)
     h = shared.within_bounds(local, task, directions, np.minimum(h, 0.05 * local.scale / sizes))
-    slopes, bends = _differences(local, task, directions, h, mirrored)
+    slopes, bends, jitter = _differences(local, task, directions, h, mirrored)
     lagrangian = np.append(1.0, descent.steady_multipliers(local, task, directions, slopes))
-    noise = _noise(local, task, h[0] * directions[0], lagrangian, noise)
+    if (measured := rms(jitter @ lagrangian)) > 0:
+        noise = max(measured, noise / 30, EPS * abs(local.at.cost))
 
     step, rise, known = np.zeros(local.modes), np.zeros(local.modes), len(model.step)
     step[:known], rise[:known] = model.step, (slopes[:known] - model.slopes) @ lagrangian
@@ -62,8 +66,9 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
     if bends is not None:
         # A flat direction is stretched only until its step is as large as the function.
         flat = np.abs(slopes @ lagrangian) * sizes / local.scale
-        curvature = np.maximum(np.abs(np.nan_to_num(bends @ lagrangian, nan=1.0)), flat)
-        curvature = np.maximum(curvature, np.clip(10 * noise / h**2, 1e-4, 1))
+        curvature = np.abs(bends @ lagrangian)
+        curvature = np.maximum(np.where(np.isnan(curvature), 1.0, curvature), flat)
+        curvature = np.maximum(curvature, (10 * noise / h**2).clip(1e-4, 1))
         blind = bool(np.any((curvature < 1e-2) & (h * sizes < 1e-4 * local.scale)))
         if local.age > 0:
             curvature[(curvature > 1 / 4) & (curvature < 4)] = 1
@@ -92,16 +97,23 @@ def advance(local: Local, model: Curvature, task: Task) -> tuple[Local, Curvatur
 
 def _differences(
     local: Local, task: Task, directions: np.ndarray, h: np.ndarray, mirrored: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Slopes along the directions and, from mirrored agents, second derivatives."""
-    here = shared.table(local.at.values)
-    ahead = (shared.table(shared.probe(local, task, directions, h)) - here) / h[:, None]
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Slopes along the directions, second derivatives if ``mirrored``, and samples of the noise.
+
+    The noise shows in fourth differences along a short line of agents in the first direction.
+    """
+    n, every = len(h), np.arange(len(h))
+    rows = np.concatenate([np.zeros(len(_LINE), dtype=int), *[every] * (1 + mirrored)])
+    distances = np.concatenate([h[0] * _LINE, h, -h])[: len(rows)]
+    rises = shared.table(shared.probe(local, task, directions, rows, distances))
+    rises -= shared.table(local.at.values)
+    jitter, ahead = _FOURTH @ rises[: len(_LINE)], rises[len(_LINE) :][:n] / h[:, None]
     if not mirrored:
         ahead[:, 0] -= h / 2  # what a curvature of 1 adds
-        return np.nan_to_num(ahead), None
-    behind = (here - shared.table(shared.probe(local, task, directions, -h))) / h[:, None]
+        return np.where(np.isnan(ahead), 0.0, ahead), None, jitter
+    behind = rises[-n:] / -h[:, None]
     slopes = (np.fmin(ahead, behind) + np.fmax(ahead, behind)) / 2  # one side, if the other failed
-    return np.nan_to_num(slopes), (ahead - behind) / h[:, None]
+    return np.where(np.isnan(slopes), 0.0, slopes), (ahead - behind) / h[:, None], jitter
 
 
 def _extend(factor: np.ndarray, modes: int, task: Task) -> np.ndarray:
@@ -114,13 +126,6 @@ def _extend(factor: np.ndarray, modes: int, task: Task) -> np.ndarray:
         typical = np.median((np.linalg.norm(factor, axis=0) * sizes[:known])[known // 2 :])
         wider[known:, known:] = np.diag(typical / sizes[known:])
     return wider
-
-
-def _noise(local: Local, task: Task, way: np.ndarray, lagrangian: np.ndarray, old: float) -> float:
-    """The noise in the cost, from fourth differences along a short line."""
-    line = evaluate(task, local.at.x + np.linspace(-1, 1, 8)[:, None] * way)
-    noise = rms(np.diff(shared.table(line.values) @ lagrangian, 4)) / np.sqrt(70)
-    return max(noise, old / 30, EPS * abs(local.at.cost)) if noise > 0 else old
 
 
 def _bfgs(step: np.ndarray, rise: np.ndarray) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import Batch, best_of, evaluate, rms
+from gpcbo.methods.batch import Batch, best_of, evaluate, replace, rms
 from gpcbo.methods.local import Local, finest, is_feasible, margin, misses, table
 from gpcbo.methods.quadratic import constrained_step
 
@@ -38,6 +38,8 @@ def _solve(
 
     ``slopes`` has a row for each direction and the columns of ``table``.
     """
+    if not task.has_constraints and not task.box.active:
+        return -slopes[:, 0], local.penalty
     values = table(local.at.values)[0] if values is None else values
     split = 1 + local.at.values.equal.size
     equal, below = (values[1:split], slopes[:, 1:split]), (values[split:], slopes[:, split:])
@@ -88,15 +90,16 @@ def descend(
             total = np.where(within, total + missed @ penalty, np.inf)
         return np.where(np.isnan(total), np.inf, total)
 
-    start = merit(before)[0]
-    promised = start - merit(before + step @ slopes)[0] - step @ step / 2
+    start, modelled = merit(np.concatenate([before, before + step @ slopes]))
+    promised = start - modelled - step @ step / 2
     way = step @ directions
     size = rms(way)
     if size > 10 * local.scale:  # no model is trusted that far out
         step, way = step * (10 * local.scale / size), way * (10 * local.scale / size)
     steps, trials = step[None], evaluate(task, x + way)
     after = table(trials.values)
-    if not 0.9 * promised <= start - merit(after)[0] <= 1.1 * promised:
+    gains = start - merit(after)
+    if not 0.9 * promised <= gains[0] <= 1.1 * promised:
         lengths = _LENGTHS
         if task.box.active:
             ends = x + lengths[:, None] * way
@@ -108,9 +111,9 @@ def descend(
             if np.linalg.norm(bent - step) < np.linalg.norm(step):
                 steps += lengths[:, None] ** 2 * (bent - step)
         trials = evaluate(task, x + steps @ directions)
-        after = table(trials.values)
-    best = int(merit(after).argmin())
-    gain = float(start - merit(after)[best])
+        gains = start - merit(table(trials.values))
+    best = int(gains.argmax())
+    gain = float(gains[best])
     to, step = (trials[best], steps[best]) if gain > 0 else (local.at, 0 * step)
     return Move(to, step, penalty, max(gain, 0.0), float(promised), size)
 

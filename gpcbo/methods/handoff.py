@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import amplitudes, evaluate, rms
+from gpcbo.methods.batch import amplitudes, evaluate, replace, rms
 from gpcbo.methods.local import Local
 
 _FIRST, _LATER = 100, 400  # L-BFGS-B iterations in one step of the run

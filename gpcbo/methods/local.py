@@ -7,12 +7,12 @@ and the linearised constraints. Smooth modes come first; finer ones join when th
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpcbo.methods.base import Task, Values
-from gpcbo.methods.batch import Batch, evaluate, rms
+from gpcbo.methods.batch import Batch, evaluate, replace, rms
 
 _MARGIN = 1e-5
 _ENTRIES = 12_000_000  # the largest array of modes by nodes, or by residuals, that a model may hold
@@ -65,12 +65,12 @@ def margin(scale: float, task: Task) -> np.ndarray:
 
 
 def is_feasible(at: Batch, task: Task) -> bool:
-    return bool(at.values.violation[0] <= task.constraint_tol)
+    return not task.has_constraints or bool(at.values.violation[0] <= task.constraint_tol)
 
 
 def most_modes(at: Batch, task: Task) -> int:
     """How many of the GP's modes fit in memory."""
-    columns = sum(part.size for part in vars(at.values).values())
+    columns = at.values.residual.size + at.values.equal.size + at.values.below.size
     return max(1, min(len(task.gp.modes), _ENTRIES // max(task.gp.size, columns)))
 
 
@@ -89,8 +89,8 @@ def span(factor: np.ndarray, task: Task) -> np.ndarray:
 
 def table(values: Values) -> np.ndarray:
     """Cost and constraints side by side, with NaN for an agent that failed."""
-    rows = np.hstack([values.cost[:, None], values.equal, values.below])
-    rows[~np.isfinite(values.cost)] = np.nan
+    rows = np.concatenate([values.cost[:, None], values.equal, values.below], axis=1)
+    rows[values.cost == np.inf] = np.nan
     return rows
 
 
@@ -108,12 +108,18 @@ def within_bounds(local: Local, task: Task, directions: np.ndarray, h: np.ndarra
     return 1 / np.maximum(1 / h, (np.abs(directions) / slack).max(axis=1))
 
 
-def probe(local: Local, task: Task, directions: np.ndarray, h: np.ndarray) -> Values:
-    """Evaluate one agent along each direction, a few at a time to spare memory."""
+def probe(
+    local: Local, task: Task, directions: np.ndarray, rows: np.ndarray, h: np.ndarray
+) -> Values:
+    """Evaluate agents at distances ``h`` along these rows, a few at a time to spare memory."""
     pieces = [
-        evaluate(task, local.at.x + h[i : i + _CHUNK, None] * directions[i : i + _CHUNK]).values
+        evaluate(
+            task, local.at.x + h[i : i + _CHUNK, None] * directions[rows[i : i + _CHUNK]]
+        ).values
         for i in range(0, len(h), _CHUNK)
     ]
+    if len(pieces) == 1:
+        return pieces[0]
     return Values(*map(np.concatenate, zip(*(vars(p).values() for p in pieces), strict=True)))
 
 

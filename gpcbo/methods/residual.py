@@ -8,7 +8,7 @@ corrected by Broyden's (1965) rule, for as long as they predict well.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from gpcbo.methods import descent
 from gpcbo.methods import local as shared
 from gpcbo.methods.base import Task, Values
-from gpcbo.methods.batch import EPS, amplitudes, rms
+from gpcbo.methods.batch import EPS, amplitudes, replace, rms
 from gpcbo.methods.local import Local
 
 
@@ -35,7 +35,9 @@ def advance(local: Local, model: Response, task: Task) -> tuple[Local, Response]
         units = shared.span(np.diag(1 / sizes), task)
         h = np.full(local.modes, 1e-6 * max(local.scale, rms(local.at.x)))
         h = shared.within_bounds(local, task, units, h)
-        slopes = np.nan_to_num((_table(shared.probe(local, task, units, h)) - here) / h[:, None])
+        slopes = np.nan_to_num(
+            (_table(shared.probe(local, task, units, np.arange(len(h)), h)) - here) / h[:, None]
+        )
 
     count = local.at.values.residual.size
     response = slopes[:, :count]

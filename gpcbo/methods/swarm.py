@@ -9,13 +9,13 @@ faster rate for the diagonal (Akimoto and Hansen 2020).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from gpcbo.methods.base import Task, Values
-from gpcbo.methods.batch import Batch, evaluate, rms
+from gpcbo.methods.batch import Batch, evaluate, replace, rms
 
 
 @dataclass(frozen=True)
