@@ -67,7 +67,8 @@ def refinement(found: list[dict[str, Any]]) -> Figure:
     figure, ax = plt.subplots(figsize=(8, 3.6))
     for case in found:
         counts = [median_evaluations(mesh) for mesh in case["meshes"]]
-        label = f"{PROBLEMS[case['problem']]}, {case['solver']}"
+        nodes = case["meshes"][0]["nodes"]
+        label = f"{PROBLEMS[case['problem']]}, {case['solver']}, from {nodes} nodes"
         ax.loglog([1, 2, 4], counts, "o-" if case["solver"] == "default" else "s--", label=label)
     ax.set(xticks=[1, 2, 4], xlabel="refinement of the mesh", ylabel="evaluations to solve")
     ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())

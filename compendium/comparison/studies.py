@@ -36,8 +36,9 @@ CASES = {
 REFINED = (
     ("bvp_1d", "default", 100),
     ("bvp_1d", "least_squares", 100),
-    ("poisson", "default", 16),
-    ("poisson", "least_squares", 16),
+    ("poisson", "default", 12),
+    ("poisson", "least_squares", 12),
+    ("poisson", "default", 16),  # at 4×, beyond the size up to which a GP keeps all its modes
     ("stirred_tank", "default", 41),
     ("catenoid", "default", 41),
 )

@@ -93,7 +93,7 @@ def targets(rows: dict[str, dict[str, Any]]) -> Markdown:
     """Each target, what was measured, and whether it is met."""
 
     def number(value: float) -> str:
-        return f"{value:.2e}" if 0 < abs(value) < 1e-2 else f"{value:.5g}"
+        return f"{value:.2e}" if 0 < value < 1e-2 else f"{value:.{3 if value < 100 else 5}g}"
 
     lines = [
         [
