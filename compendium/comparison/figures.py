@@ -15,12 +15,13 @@ from compendium.comparison.results import PROBLEMS, SOLVERS, Runs, best_at
 from compendium.comparison.tables import median_evaluations
 
 _AXES = {"evaluations": "evaluations", "seconds": "CPU time (s)"}
+_FIRST = {"evaluations": 50, "seconds": 1e-3}  # before this there are only starting draws
 _COLOURS = dict(zip(SOLVERS, ["k", "C3", "C7", "C1", "C9", "C0", "C2", "C4"], strict=True))
 
 
 def band(ax: Axes, runs: list[Run], axis: str, minimum: float | None = None, **style: Any) -> None:
     """Draw the best cost so far or, if ``minimum`` is given, its excess over that."""
-    first = max(max(run[axis][0] for run in runs), 1e-3)
+    first = max(_FIRST[axis], *(run[axis][0] for run in runs))
     at = np.geomspace(first, max(first, *(run[axis][-1] for run in runs)), 120)
     best = np.array([best_at(run, axis, at) for run in runs])
     if minimum is not None:
@@ -51,8 +52,6 @@ def races(
             band(ax, seeds, axis, minima[name], label=SOLVERS[solver], **style)
         ax.axhline(goals[name] - (minima[name] or 0), color="k", ls=":", lw=0.8, label="solved")
         ax.set_title(PROBLEMS[name])
-        if axis == "evaluations":
-            ax.set_xlim(left=50)
         if minima[name] is None:
             ax.set_ylim(top=min(ax.get_ylim()[1], 3 * goals[name]), bottom=0.7 * goals[name])
     for ax in axes.flat[len(runs) :]:
