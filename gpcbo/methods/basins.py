@@ -34,7 +34,11 @@ def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int, lear
         model, batch = swarm.advance(model, task, rng, learn)
         best = batch[int(batch.values.cost.argmin())]
         at = best_of([local.at, best], task)
-        done = model.spread < 1e-7 * local.scale or model.stale > 40 + len(model.factor)
+        done = model.spread < 1e-7 * local.scale
+        if done and local.age == 0:  # kinks can pinch a swarm shut early, so it opens once more
+            local, done = replace(local, age=1), False
+            model = swarm.launch(at.x[0], 1e3 * model.sigma, model.factor, agents)
+        done |= model.stale > 40 + len(model.factor)
         local = replace(local, at=at, reach=model.spread, done=done)
         return replace(basin, local=local, model=None if done else model, turns=basin.turns + 1)
     if isinstance(model, curvature.Curvature):
