@@ -421,6 +421,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -444,7 +445,6 @@ stages:
       - compendium/comparison/targets.py
       - compendium/comparison/goals.py
       - compendium/comparison/overhead.py
-      - compendium/comparison/peers.py
       - gpcbo/conditions.py
       - gpcbo/covariance.py
       - gpcbo/domain.py
@@ -464,6 +464,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -509,6 +510,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -551,6 +553,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -593,6 +596,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -636,6 +640,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -682,6 +687,7 @@ stages:
       - gpcbo/methods/basins.py
       - gpcbo/methods/batch.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -794,6 +800,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -841,6 +848,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -888,6 +896,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -935,6 +944,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -983,6 +993,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -1031,6 +1042,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -1079,6 +1091,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py
@@ -1128,6 +1141,7 @@ stages:
       - gpcbo/methods/batch.py
       - gpcbo/methods/cbo.py
       - gpcbo/methods/curvature.py
+      - gpcbo/methods/descent.py
       - gpcbo/methods/handoff.py
       - gpcbo/methods/local.py
       - gpcbo/methods/quadratic.py

@@ -42,6 +42,14 @@ def test_paper_stages_have_valid_parameters_and_ignore_the_default_method(name):
     assert {Path(dep).stem for dep in stage["deps"] if "methods" in dep} <= {"base", "cbo"}
 
 
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_that_uses_the_default_method_depends_on_all_of_it(name):
+    used = {Path(dep).stem for dep in STAGES[name]["deps"] if dep.startswith("gpcbo/methods/")}
+    parts = {path.stem for path in (ROOT / "gpcbo" / "methods").glob("*.py")}
+    parts -= {"__init__", "base", "cbo"}
+    assert used & parts in (set(), parts)
+
+
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS), ids=lambda path: path.stem)
 def test_notebooks_have_no_outputs_and_no_private_kernel(path):
     notebook = nbformat.read(path, as_version=4)

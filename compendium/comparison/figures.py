@@ -63,11 +63,11 @@ def races(
 
 def refinement(found: list[dict[str, Any]]) -> Figure:
     """Evaluations to solve against the mesh. A case that most seeds fail has no point."""
-    figure, ax = plt.subplots(figsize=(8, 3.6))
+    figure, ax = plt.subplots(figsize=(9.5, 3.8))
     for case in found:
         counts = [median_evaluations(mesh) for mesh in case["meshes"]]
         nodes = case["meshes"][0]["nodes"]
-        label = f"{PROBLEMS[case['problem']]}, {case['solver']}, from {nodes} nodes"
+        label = f"{PROBLEMS[case['problem']]}, {case['solver']}, {nodes} nodes: {case['goal']}"
         ax.loglog([1, 2, 4], counts, "o-" if case["solver"] == "default" else "s--", label=label)
     ax.set(xticks=[1, 2, 4], xlabel="refinement of the mesh", ylabel="evaluations to solve")
     ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,15 +33,19 @@ CASES = {
     "small_flock": ("small_flock", 1.0),
 }
 
-# The problem, its solver, and the coarsest mesh's nodes on a side.
-REFINED = (
-    ("bvp_1d", "default", 100),
-    ("bvp_1d", "least_squares", 100),
-    ("poisson", "default", 12),
-    ("poisson", "least_squares", 12),
-    ("poisson", "default", 16),  # at 4×, beyond the size up to which a GP keeps all its modes
-    ("stirred_tank", "default", 41),
-    ("catenoid", "default", 41),
+# The problem, its solver, the coarsest mesh's nodes on a side, and the largest error to reach.
+# Without one, the goal is the comparison's: a cost.
+Refined = tuple[str, str, int, float | None]
+REFINED: tuple[Refined, ...] = (
+    ("bvp_1d", "default", 100, 1e-6),
+    ("bvp_1d", "default", 100, None),
+    ("bvp_1d", "least_squares", 100, None),
+    ("poisson", "default", 16, 1e-4),
+    ("poisson", "default", 12, None),
+    ("poisson", "least_squares", 12, None),
+    ("poisson", "default", 16, None),  # at 4×, beyond the size up to which a GP keeps all its modes
+    ("stirred_tank", "default", 41, None),
+    ("catenoid", "default", 41, None),
 )
 
 
@@ -55,6 +60,19 @@ def until_goal(
     costs = [float(f"{result.fun:.6g}") for result in results]
     counts = [result.nfev if result.fun <= target else None for result in results]
     return {"cost": costs, "evaluations": counts} if target > -np.inf else {"cost": costs}
+
+
+def until_error(
+    solver: str, problem: Problem, seeds: list[int], budget: int, error: float
+) -> Outcomes:
+    """The same for a largest error. Only the callback that ends a run sees the exact solution."""
+
+    def close(intermediate_result: Any) -> bool:
+        return bool(np.abs(intermediate_result.best - problem.exact).max() <= error)
+
+    results = [solve(solver, problem, seed, max_evals=budget, callback=close) for seed in seeds]
+    counts = [r.nfev if np.abs(r.x - problem.exact).max() <= error else None for r in results]
+    return {"cost": [float(f"{result.fun:.6g}") for result in results], "evaluations": counts}
 
 
 def with_variance(problem: Problem, factor: float) -> Problem:
@@ -100,12 +118,14 @@ def ablation(seeds: list[int], budgets: dict[str, int]) -> dict[str, dict[str, O
 
 
 def refinement(
-    seeds: list[int], budget: int, cases: tuple[tuple[str, str, int], ...] = REFINED
+    seeds: list[int], budget: int, cases: tuple[Refined, ...] = REFINED
 ) -> list[dict[str, Any]]:
     """The evaluations to one goal as the mesh width is halved, and halved again."""
     found = []
-    for name, solver, nodes in cases:
+    for name, solver, nodes, error in cases:
         problems = [catalogue.build(name, nodes=(nodes - 1) * k + 1) for k in (1, 2, 4)]
-        meshes = [{"nodes": p.gp.size, **until_goal(solver, p, seeds, budget)} for p in problems]
-        found.append({"problem": name, "solver": solver, "meshes": meshes})
+        run = partial(until_goal) if error is None else partial(until_error, error=error)
+        meshes = [{"nodes": p.gp.size, **run(solver, p, seeds, budget)} for p in problems]
+        aim = f"cost {goal(problems[0]):.4g}" if error is None else f"error {error:g}"
+        found.append({"problem": name, "solver": solver, "goal": aim, "meshes": meshes})
     return found

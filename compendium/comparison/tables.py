@@ -162,9 +162,10 @@ def refinement(found: list[dict[str, Any]]) -> Markdown:
             [
                 PROBLEMS[case["problem"]],
                 SOLVERS[case["solver"]],
+                case["goal"],
                 ", ".join(str(mesh["nodes"]) for mesh in meshes),
                 *map(_outcome, meshes),
                 f"× {growth:.2f}" if 0 < growth < np.inf else "–",
             ]
         )
-    return table(["Problem", "Solver", "Nodes", "1×", "2×", "4×", "Growth to 4×"], rows)
+    return table(["Problem", "Solver", "Goal", "Nodes", "1×", "2×", "4×", "Growth to 4×"], rows)
