@@ -160,6 +160,14 @@ def test_a_gradient_that_cannot_be_used_is_announced():
     assert result.njev == 0
 
 
+def test_a_kernel_far_too_short_still_reaches_the_minimum():
+    grid = Grid(np.linspace(0, 1, 41))
+    gp = GP(grid, Matern(length_scale=1e-3)).condition([0, 1], [0, np.sin(1)])
+    result = minimize(lambda u: np.sum((grid.derivative(u, 2) + u) ** 2, axis=1), gp, rng=0)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.sin(grid.axes[0]), atol=1e-5)
+
+
 def test_a_cost_with_no_minimum_is_named():
     result = minimize(GRID.integrate, FREE, rng=0)
     assert not result.success and "no minimum" in result.message

@@ -126,6 +126,8 @@ def record(local: Local, move: Move, task: Task) -> Local:
     quiet = move.gain <= (1e-7 if last else 1e-3) * gained
     if last and task.has_residual:
         quiet &= move.gain <= 1e-6 * move.to.cost
+    elif last:  # after a steep descent, long steps along a valley gain little by comparison
+        quiet &= move.size <= 1e-5 * local.scale or move.gain <= 1e-13 * gained
     if last and task.box.active:
         room = margin(local.scale, task)
         if np.any(task.box.slack(move.to.x[0]) < 2 * room):
