@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from gpcbo.methods.base import Task
-from gpcbo.methods.batch import amplitudes, evaluate, replace, rms
+from gpcbo.methods.batch import EPS, amplitudes, evaluate, replace, rms
 from gpcbo.methods.local import Local
 
 _FIRST, _LATER = 100, 400  # L-BFGS-B iterations in one step of the run
@@ -30,6 +31,8 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff]:
     assert gradient is not None
     modes, limits = task.gp.modes, None
     cost, slope = gradient(x)
+    if local.coarse:
+        _check(local, task, cost, slope)
     if box.active:
         weights = np.where(box.movable, local.scale, 0.0)
         limits = Bounds((box.lower - x) / local.scale, (box.upper - x) / local.scale)
@@ -68,6 +71,30 @@ def advance(local: Local, model: Handoff, task: Task) -> tuple[Local, Handoff]:
         done=gain <= 1e-9 * gained,
     )
     return local, model
+
+
+def _check(local: Local, task: Task, cost: float, slope: np.ndarray) -> None:
+    """Warn if the gradient misses the cost's slope in the same way over three distances."""
+    x, modes = local.at.x[0], task.gp.modes
+    if not np.isfinite(cost):
+        return
+    way = (modes @ slope) @ modes
+    way = way if rms(way) > 0 else modes[0]
+    steps = local.scale * np.array([[1e-3], [1e-4], [1e-5]]) * way / rms(way)
+    ends = evaluate(task, x + np.concatenate([steps, -steps]))
+    if not np.isfinite(ends.values.cost).all():
+        return
+    seen = ends.values.cost[:3] - ends.values.cost[3:]
+    if np.abs(seen).min() <= 1e3 * EPS * abs(cost):
+        return
+    ratios = (ends.x[:3] - ends.x[3:]) @ slope / seen
+    if np.ptp(ratios) < 0.02 * np.abs(ratios - 1).min() and abs(ratios[-1] - 1) > 0.2:
+        warnings.warn(
+            "jac disagrees with differences of the cost, so the result may not be a minimum. It "
+            "must return the derivative by each nodal value, quadrature weights included. "
+            "Correct it, or leave it out.",
+            stacklevel=2,
+        )
 
 
 def _weights(local: Local, task: Task, slope: np.ndarray) -> np.ndarray:
