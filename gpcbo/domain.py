@@ -106,6 +106,10 @@ class Domain(ABC):
         at, layout = self._as_points(points)
         return _unflatten(_product(self._evaluation(at), flat, vector), vector, layout)[()]
 
+    def _pull_in(self, points: np.ndarray) -> np.ndarray:
+        """Move in the points that a finer mesh of a curved boundary puts just outside this one."""
+        return points
+
     def cells(self, u: ArrayLike) -> Cells:
         """Return values and gradients inside each cell, where no zigzag can hide."""
         flat, vector = _flatten("u", u, self.shape)

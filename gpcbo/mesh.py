@@ -205,7 +205,13 @@ class Mesh(Domain):
         centres = nodes.mean(axis=0)
         return KDTree(centres), 2 * np.linalg.norm(nodes - centres, axis=2).max()
 
-    def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pull_in(self, points: np.ndarray) -> np.ndarray:
+        cells, local = self._find(points, slack=self._centres[1] / 2 / self._extent)
+        return self.basis.mapping.F(local[:, :, None], cells)[:, :, 0].T
+
+    def _find(
+        self, points: np.ndarray, slack: float = SNAP_EXTENT
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell and place in it. Unlike scikit-fem's search, this forgives rounding."""
         cells, local = np.zeros(len(points), int), np.zeros(points.T.shape)
         miss, todo = np.full(len(points), np.inf), np.arange(len(points))
@@ -222,7 +228,7 @@ class Mesh(Domain):
                 cells[found], miss[found] = near[better], gap[better]
                 local[:, found] = place[:, better]
             todo, tried = todo[(miss[todo] > 1e-13) & (distances[:, -1] < reach)], ranks[-1] + 1
-        if miss.max() > SNAP_EXTENT:
+        if miss.max() > slack:
             raise ValueError(
                 f"points: {describe(points[miss.argmax()])} is outside the mesh: move it inside"
             )

@@ -241,7 +241,7 @@ def _first_guess(x0: Any, gp: GP) -> np.ndarray:
     """``x0`` as flat nodal values."""
     points = gp.domain.points
     if isinstance(x0, Result):
-        x0 = x0.x if np.array_equal(x0.domain.points, points) else x0(points)
+        x0 = x0.x if np.array_equal(x0.domain.points, points) else _transfer(x0, points)
     elif callable(x0):
         x0 = x0(*points.T)
         if isinstance(x0, tuple | list) and len(x0) == gp.components:
@@ -253,6 +253,17 @@ def _first_guess(x0: Any, gp: GP) -> np.ndarray:
             "another grid, pass the earlier result itself, or a callable."
         )
     return np.broadcast_to(values.ravel(), gp.size).astype(float)
+
+
+def _transfer(result: Result, points: np.ndarray) -> np.ndarray:
+    """An earlier answer at the nodes of another domain."""
+    try:
+        return result(result.domain._pull_in(points))
+    except ValueError as error:
+        raise ValueError(
+            f"x0 is a result on {result.domain}, which does not cover this domain. "
+            "Pass nodal values or a callable instead."
+        ) from error
 
 
 def _as_callback(callback: Any) -> Callable[[OptimizeResult], bool] | None:

@@ -12,6 +12,7 @@ from gpcbo.domain import from_arrays
 from gpcbo.gp import GP
 from gpcbo.kernels import Matern
 from gpcbo.mesh import Mesh
+from gpcbo.optimize import minimize
 
 
 def square(refine=3):
@@ -148,3 +149,23 @@ def test_refusals():
         GP(mesh, Matern()).condition([0.5, 0.5], 0, derivative=2, axis=0)
     with pytest.raises(ValueError, match="outside the mesh"):
         GP(Mesh(skfem.MeshTri.init_lshaped()), Matern()).condition([0.5, 0.5], 0)
+
+
+def test_a_result_restarts_on_a_finer_mesh_of_a_curved_domain():
+    def start(shape, x0):
+        gp = GP(Mesh(shape), Matern())
+        return minimize(lambda u: u[:, 0], gp, x0=x0, max_iter=0, rng=0)
+
+    coarse = start(skfem.MeshTri.init_circle(1), None)
+    coarse.x = coarse.domain.points[:, 0]
+    fine = Mesh(skfem.MeshTri.init_circle(2))
+    seen = []
+
+    def cost(u):
+        seen.append(np.abs(u - fine.points[:, 0]).max(axis=1).min())
+        return u[:, 0]
+
+    minimize(cost, GP(fine, Matern()), x0=coarse, max_iter=0, rng=0)
+    assert seen[0] < 0.1
+    with pytest.raises(ValueError, match="does not cover this domain"):
+        start(fine.basis.mesh.scaled(3.0), coarse)
