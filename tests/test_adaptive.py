@@ -179,3 +179,11 @@ def test_a_cost_that_overflows_on_wide_draws():
             return np.expm1(30 * (u - WAVE) ** 2) + u - WAVE
 
     assert least_squares(residual, FREE, rng=0, max_evals=20_000).fun < 1e-20
+
+
+def test_a_minimum_on_the_edge_of_the_finite_costs():
+    def cost(u):
+        return np.where(u.min(axis=1) >= 0, distance(u), np.nan)
+
+    result = minimize(cost, FREE, rng=0, without="restarts", max_evals=30_000)
+    assert result.fun == pytest.approx(distance(np.maximum(WAVE, 0)), rel=1e-3)

@@ -56,7 +56,7 @@ def refine(basin: Basin, task: Task, rng: np.random.Generator, agents: int, lear
 
 
 def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int) -> Swarm | None:
-    """A swarm to go on with, if second differences show kinks or noise where a model ended."""
+    """A swarm to go on with, if the cost has kinks, noise or an edge where a model ended."""
     if task.has_constraints or task.gradient is not None:
         return None
     x, modes = local.at.x[0], task.gp.modes[: min(most_modes(local.at, task), 128)]
@@ -67,11 +67,10 @@ def _rough_swarm(local: Local, task: Task, rng: np.random.Generator, agents: int
     if task.box.active:
         ways = task.gp.project(x + ways * (task.box.slack(x) > 1e-2 * local.scale)) - x
     costs = evaluate(task, x + np.concatenate([ways, -ways, ways / 8, -ways / 8])).values.cost
-    if not np.isfinite(costs).all():
-        return None
-    far, near = np.abs(costs.reshape(2, 2, 4).sum(axis=1) - 2 * local.at.cost).sum(axis=1)
-    if 48 * near <= far <= 80 * near or far <= 1e5 * EPS * abs(local.at.cost):  # a parabola: 64
-        return None
+    if np.isfinite(costs).all():
+        far, near = np.abs(costs.reshape(2, 2, 4).sum(axis=1) - 2 * local.at.cost).sum(axis=1)
+        if 48 * near <= far <= 80 * near or far <= 1e5 * EPS * abs(local.at.cost):
+            return None  # a parabola gives a ratio of 64, a kink 8, and noise 1
     return swarm.launch(x, 10 * radius, np.diag(shape), agents)
 
 
