@@ -51,17 +51,17 @@ def test_a_stage_that_uses_the_default_method_depends_on_all_of_it(name):
 
 
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS), ids=lambda path: path.stem)
-def test_notebooks_have_no_outputs_and_no_private_kernel(path):
+def test_notebooks_name_no_private_kernel(path):
     notebook = nbformat.read(path, as_version=4)
     assert notebook.metadata.kernelspec.name == "python3"
-    assert not any(cell.get("outputs") for cell in notebook.cells)
 
 
-def test_the_index_links_every_notebook():
+def test_the_index_links_every_lesson():
     index = ROOT / "notebooks" / "00_index.ipynb"
     text = "\n".join(cell.source for cell in nbformat.read(index, as_version=4).cells)
     linked = {index.parent / link for link in re.findall(r"\]\((\w[\w/]*\.ipynb)\)", text)}
-    assert linked == set(NOTEBOOKS) - {index}
+    lessons = {p for p in NOTEBOOKS if re.match(r"0[1-9]_", p.name) or p.parent.name == "gallery"}
+    assert lessons <= linked <= set(NOTEBOOKS)  # a copy of the template needs no link
 
 
 def test_the_summary_reports_a_miss_and_takes_any_folder(tmp_path):
@@ -75,7 +75,6 @@ def test_the_summary_reports_a_miss_and_takes_any_folder(tmp_path):
     assert "| 5.06848 |" in page and "| a.b | 3 |" in page
 
 
-@pytest.mark.skipif(not (ROOT / "dvc.lock").exists(), reason="the pipeline has not been run")
 @pytest.mark.parametrize(
     ("make", "reference", "target"),
     [

@@ -67,7 +67,6 @@ def test_report_of_a_cost_that_is_effort_alone():
     assert Image.open(io.BytesIO(shepherd_report.animation(problem, u[0], frames=3))).n_frames == 3
 
 
-@pytest.mark.skipif(not STORED.exists(), reason="dvc repro has not stored the runs")
 @pytest.mark.parametrize("name", ["cbo_nu05", "cbo_nu25"])
 def test_stored_runs_match_the_reduction_in_the_paper(name):
     cost = Shepherd().cost_reference
