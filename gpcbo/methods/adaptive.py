@@ -19,9 +19,9 @@ from gpcbo.methods.basins import Basin
 from gpcbo.methods.batch import Batch, best_of, evaluate, prior_size, replace, rms
 from gpcbo.methods.swarm import Swarm
 
-INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding")
+INGREDIENTS = ("covariance", "smooth_first", "refinement", "restarts", "breeding", "patience")
 
-_PATIENCE = 120  # swarms in a row that may fail to improve on the best minimum
+_FRUITLESS = 120  # swarms in a row that may fail to improve on the best minimum
 _EAGER = 100  # iterations for which a best basin is new
 _RUNAWAY = 1e40  # a function of this size has no minimum ahead of it
 
@@ -36,6 +36,7 @@ class State:
     unknowns: int
     basins: tuple[Basin, ...] = ()
     swarms: int = 1
+    patient: int = 0  # how many of them were of that kind
     failures: int = 0  # swarms since the best minimum was found
     balance: int = 0  # evaluations that refinement is owed
 
@@ -114,21 +115,32 @@ class Adaptive:
         """Whether another minimum is unlikely, by the rule of Boender and Rinnooy Kan (1987)."""
         found = sum(basin.local.feasible for basin in state.basins)
         enough = max(2 * found**2 + 3 * found + 2, len(restarts.LADDER))
-        return "restarts" in self.without or state.swarms >= enough or state.failures >= _PATIENCE
+        return "restarts" in self.without or state.swarms >= enough or state.failures >= _FRUITLESS
 
     def _launch(self, start: restarts.Start, task: Task) -> Swarm:
         gp = task.gp
         smooth = min(12 * gp.domain.dim * (gp.components or 1), 96)
         modes = min(len(gp.modes), 1000 if "smooth_first" in self.without else smooth)
-        return swarm.launch(task.box.repair(start.centre), start.sigma, np.eye(modes), self.agents)
+        hasty = start.rung != restarts.PATIENT
+        agents = self.agents if hasty else max(self.agents // 3, 4)
+        return swarm.launch(
+            task.box.repair(start.centre), start.sigma, np.eye(modes), agents, hasty
+        )
+
+    def _restart(self, state: State, task: Task, rng: np.random.Generator) -> State:
+        count, known = state.swarms - state.patient, state.basins
+        start = restarts.patient(count, state.patient, known, task)
+        if start is None or "patience" in self.without:
+            breed = "breeding" not in self.without
+            start = restarts.following(state.start, count, known, task, rng, breed)
+        patient = state.patient + (start.rung == restarts.PATIENT)
+        return replace(state, start=start, swarms=state.swarms + 1, patient=patient)
 
     def _search(self, state: State, task: Task, rng: np.random.Generator) -> State:
         search = state.search
         if search is None:
-            breed = "breeding" not in self.without
-            start = restarts.following(state.start, state.swarms, state.basins, task, rng, breed)
-            search = self._launch(start, task)
-            state = replace(state, start=start, swarms=state.swarms + 1)
+            state = self._restart(state, task, rng)
+            search = self._launch(state.start, task)
         if isinstance(search, Basin):
             state, search = self._improve(state, search, task, rng)
         else:
@@ -158,6 +170,10 @@ class Adaptive:
             return True
         if "refinement" in self.without:
             return search.spread < 1e-10 * search.widest or search.stale > 30
+        if not search.hasty:
+            modes = len(search.factor)
+            over = search.age > 30 * modes or search.stale > 4 * modes
+            return over or search.spread < 0.01 * search.widest
         # Residuals make refinement cheap, so it takes over sooner.
         longest = 1 if not state.start.long else 10 if task.has_residual else 30
         return search.age >= longest or search.spread < 0.03 * search.widest or search.stale > 12

@@ -19,7 +19,7 @@ LADDER = (
     ("short", 0.1), ("far", 3.0), ("opposite", 3.0), ("short", 2.0),
     ("far", 17.0), ("opposite", 17.0), ("short", 0.5), ("long", 10.0),
 )  # fmt: skip
-BRED = -1  # in place of a rung of the ladder
+BRED, PATIENT = -1, -2  # in place of a rung of the ladder
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,18 @@ def first(task: Task) -> Start:
     return Start(task.gp.mean.ravel(), 1.0, 0, long=not task.has_residual)
 
 
+def patient(count: int, before: int, basins: tuple[Basin, ...], task: Task) -> Start | None:
+    """A small swarm with no limit on its age, if one is due after ``before`` others.
+
+    Where minima are many, such a swarm drifts across ridges that stop a local model. It is dear, so
+    ever more of the ``count`` other swarms come between two of them.
+    """
+    paired = count < len(LADDER) and LADDER[count][0] == "opposite"
+    if paired or count < 2 * before * (before + 1) or sum(b.local.feasible for b in basins) < 3:
+        return None
+    return Start(task.gp.mean.ravel(), 3 * _unit(basins, task), PATIENT)
+
+
 def following(
     last: Start, count: int, basins: tuple[Basin, ...], task: Task, rng: np.random.Generator,
     breed: bool,
@@ -47,7 +59,7 @@ def following(
     if count >= len(LADDER):
         if breed and len(basins) >= 3 and count % 2:
             return Start(_offspring(basins, task, rng), 0.03 * _unit(basins, task), BRED)
-        proven = [basin.rung for basin in basins if basin.rung != BRED]
+        proven = [basin.rung for basin in basins if basin.rung >= 0]
         rung = int(rng.integers(len(LADDER)))
         if proven and rng.random() < 0.7:
             rung = proven[_favourites(len(proven), 1, rng)[0]]

@@ -3,8 +3,8 @@
 Agents are a consensus plus GP noise, written in the GP's leading modes, where the prior is white.
 Weights come from ranks, so the cost's scale and offset do not matter. The covariance and step
 rules draw on CMA-ES (Hansen and Ostermeier 2001) in its factored form (Beyer and Sendhoff 2017),
-with mirrored draws (Brockhoff et al. 2010), negative weights (Jastrebski and Arnold 2006) and a
-faster rate for the diagonal (Akimoto and Hansen 2020).
+with negative weights (Jastrebski and Arnold 2006) and a faster rate for the diagonal
+(Akimoto and Hansen 2020).
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ class Swarm:
     factor: np.ndarray  # (modes, modes): noise is sigma * normal @ factor @ gp.modes
     step_path: np.ndarray  # recent moves of the consensus, whitened
     agents: int
+    hasty: bool  # whether it learns each mode's variance fast, at some risk of closing early
     age: int = 0
     spread: float = 0.0
     widest: float = 0.0  # the largest spread so far
@@ -33,9 +34,11 @@ class Swarm:
     stale: int = 0  # iterations since that record
 
 
-def launch(centre: np.ndarray, sigma: float, factor: np.ndarray, agents: int) -> Swarm:
+def launch(
+    centre: np.ndarray, sigma: float, factor: np.ndarray, agents: int, hasty: bool = True
+) -> Swarm:
     """A swarm that has not moved yet."""
-    return Swarm(centre, sigma, factor, np.zeros(len(factor)), agents)
+    return Swarm(centre, sigma, factor, np.zeros(len(factor)), agents, hasty)
 
 
 def advance(
@@ -47,8 +50,7 @@ def advance(
     """
     n, agents = len(swarm.factor), swarm.agents
     modes = task.gp.modes[:n]
-    half = rng.standard_normal(((agents + 1) // 2, n))
-    white = np.concatenate([half, -half])[:agents]
+    white = rng.standard_normal((agents, n))
     if centred:
         white[0] = 0
     noise = white @ swarm.factor
@@ -57,7 +59,7 @@ def advance(
     spread = rms(offsets)
     swarm = replace(swarm, age=swarm.age + 1, spread=spread, widest=max(spread, swarm.widest))
 
-    weights, mass, chance = _weights(agents)
+    weights = _weights(agents)
     order = ranking(batch.values)
     costs = batch.values.cost[order]
     finite = int(np.isfinite(costs).sum())
@@ -65,14 +67,14 @@ def advance(
         return replace(swarm, sigma=swarm.sigma / 3, contrast=0.0, stale=swarm.stale + 1), batch
     if finite < len(weights):
         weights = weights[:finite] / weights[:finite].sum()
-        chance = weights @ weights
+    mass = 1 / (weights @ weights)  # the effective number of agents
     best = order[: len(weights)]
     better = costs[: max(len(weights), min(2, finite))]
     move = weights @ noise[best]
 
     c_step = (mass + 2) / (n + mass + 5)
     step_path = (1 - c_step) * swarm.step_path
-    step_path += np.sqrt(c_step * (2 - c_step) / chance) * (weights @ white[best])
+    step_path += np.sqrt(c_step * (2 - c_step) * mass) * (weights @ white[best])
     length = np.sqrt(step_path @ step_path / n) / (1 - 1 / (4 * n) + 1 / (21 * n * n))
     damping = 1 + c_step + 2 * max(0.0, np.sqrt((mass - 1) / (n + 1)) - 1)
     growth = np.exp(min(1.0, c_step / damping * (length - 1)))
@@ -83,7 +85,8 @@ def advance(
         good, bad = white[best], white[order[: -len(weights) - 1 : -1]]
         contrast = (good.T * weights) @ good - (bad.T * weights) @ bad
         change = min(0.4, 2 * mass / ((n + 2) ** 2 + mass)) * contrast
-        change.flat[:: n + 1] += min(0.2, 0.5 * mass / (n + mass)) * contrast.diagonal()
+        if swarm.hasty:
+            change.flat[:: n + 1] += min(0.2, 0.5 * mass / (n + mass)) * contrast.diagonal()
         if length < 1.4 + 2 / (n + 1):  # while the step is still growing, the path says nothing
             change += 2 / ((n + 1.3) ** 2 + mass) * (step_path[:, None] * step_path - np.eye(n))
         half_way = change @ factor / 2
@@ -103,12 +106,10 @@ def advance(
 
 
 @cache
-def _weights(agents: int) -> tuple[np.ndarray, float, float]:
-    """The better half's weights, their effective number, and a move's variance under chance."""
+def _weights(agents: int) -> np.ndarray:
+    """The better half's weights."""
     weights = np.log(agents // 2 + 0.5) - np.log(np.arange(1, agents // 2 + 1))
-    weights /= weights.sum()
-    squares = float(weights @ weights)
-    return weights, 1 / squares, squares - (1 - squares) / (agents - 1)  # mirrored pairs cancel
+    return weights / weights.sum()
 
 
 def ranking(values: Values) -> np.ndarray:
