@@ -16,7 +16,7 @@ run: $(READY) ## run the paper's experiments with short budgets, into build/run
 	rm -rf build/run
 	@for notebook in $(PAPER); do \
 		name=$$(basename $$notebook .ipynb); \
-		$(PY) -m compendium.run $$notebook --output build/run/$${name#*_} || exit; \
+		sh compendium/python -m compendium.run $$notebook --output build/run/$${name#*_} || exit; \
 	done
 	@$(PY) -m compendium.summary build/run
 	@echo "These short runs may miss their targets. Figures and executed notebooks: build/run/"
