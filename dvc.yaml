@@ -615,6 +615,7 @@ stages:
       ${python} -m compendium.comparison.run_shepherd ${item.seed}
       paper_figures/runs/ours/shepherd_jac_${item.seed}.json
       --jac paper_figures/runs/ours/shepherd_default_${item.seed}.json
+      --share ${shepherd_jac.time_share}
     deps:
       - compendium/comparison/run_shepherd.py
       - compendium/comparison/recorder.py

@@ -149,6 +149,9 @@ refinement:
 shepherd_default:
   evaluations: 300000  # at least protocol.budgets.shepherd
 
+shepherd_jac:
+  time_share: 1.0  # of the wall time of the same seed's run without gradients
+
 gallery:
   initial_value:
     seed: 0

@@ -33,12 +33,12 @@ def run_ours(solver: str, problem: Problem, max_evals: int, seed: int) -> Run:
 
 
 def compare(solver: str, seeds: list[int], budgets: dict[str, int]) -> dict[str, list[Run]]:
-    """A solver's runs by problem. The default method's on the shepherd have their own stages."""
+    """A solver's runs by problem. Those on the shepherd have their own stages."""
     runs = {}
     for name, budget in budgets.items():
         problem = catalogue.build(name)
         if solver == "least_squares" and problem.residual is None:
             continue
-        if (solver, name) != ("default", "shepherd"):
+        if name != "shepherd":
             runs[name] = [run_ours(solver, problem, budget, seed) for seed in seeds]
     return runs

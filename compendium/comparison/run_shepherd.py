@@ -82,12 +82,15 @@ if __name__ == "__main__":
     parser.add_argument("seed", type=int)
     parser.add_argument("output", type=Path)
     parser.add_argument("--jac", type=Path, help="use gradients, for as long as this run took")
+    parser.add_argument("--share", type=float, default=1.0, help="or for this share of that time")
     args = parser.parse_args()
     try:
         budget = params.load("shepherd_default", {"evaluations": 1})["evaluations"]
     except ValueError as error:
         parser.error(str(error))
-    seconds = json.loads(args.jac.read_text(encoding="utf-8"))["wall"] if args.jac else None
+    seconds = None
+    if args.jac:
+        seconds = args.share * json.loads(args.jac.read_text(encoding="utf-8"))["wall"]
     scratch = Path("build/checkpoints", f"{args.output.stem}-{seconds or budget}-{_library_hash()}")
     write(args.output, run(args.seed, math.inf if args.jac else budget, seconds, scratch))
     shutil.rmtree(scratch)
