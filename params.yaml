@@ -140,7 +140,7 @@ ablation:
     stirred_tank_wide: 50000
     lin_stadtherr: 50000
     catenoid: 30000
-    small_flock: 200000
+    small_flock: 100000
 
 refinement:
   seeds: [0, 1, 2, 3, 4]
@@ -150,7 +150,7 @@ shepherd_default:
   evaluations: 300000  # at least protocol.budgets.shepherd
 
 shepherd_jac:
-  time_share: 1.0  # of the wall time of the same seed's run without gradients
+  time_share: 0.4  # of the wall time of the same seed's run without gradients
 
 gallery:
   initial_value:
