@@ -32,7 +32,7 @@ lint: $(READY) ## run ruff and mypy alone
 	$(PY) -m mypy
 
 lab: $(READY) ## open the notebooks in JupyterLab
-	PATH="$$PWD/.venv/bin:$$PATH" $(PY) -m jupyterlab notebooks/00_index.ipynb --notebook-dir=.
+	PATH="$$PWD/.venv/bin:$$PATH" $(PY) -m jupyterlab notebooks/00_index.ipynb --notebook-dir=. $(LAB_OPTIONS)
 
 reproduce: $(READY) ## run the whole pipeline again, into paper_figures
 	$(PY) -m dvc repro --force
