@@ -140,7 +140,7 @@ ablation:
     stirred_tank_wide: 50000
     lin_stadtherr: 50000
     catenoid: 30000
-    small_flock: 100000
+    small_flock: 200000
 
 refinement:
   seeds: [0, 1, 2, 3, 4]
