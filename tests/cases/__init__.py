@@ -1,0 +1,1 @@
+"""Problems from public reports, which the tests and the benchmarks share."""
