@@ -46,6 +46,17 @@ stages:
     outs:
       - paper_figures/shepherd/runs/nu${item.nu}_seed${item.seed}.npz: {cache: false}
 
+  shepherd_modal_run:  # our extension, with the budget of shepherd_run, at one ν
+    foreach: ${shepherd.seeds}
+    do:
+      cmd: >-
+        ${python} -m compendium.shepherd_runs 0.5 ${item} paper_figures/shepherd/modal
+        --method gpcbo:ModalCBO
+      deps: ["${code}/shepherd_modal_run.txt"]
+      params: [shepherd.cbo]
+      outs:
+        - paper_figures/shepherd/modal/variant_ModalCBO_nu0.5_seed${item}.npz: {cache: false}
+
   shepherd_descent:
     foreach: ${shepherd.seeds}
     do:
@@ -61,7 +72,7 @@ stages:
       --set runs=paper_figures/shepherd/runs
     deps: [
       notebooks/06_shepherd.ipynb, "${code}/shepherd.txt",
-      paper_figures/shepherd/runs, paper_figures/shepherd/descent,
+      paper_figures/shepherd/runs, paper_figures/shepherd/modal, paper_figures/shepherd/descent,
     ]
     params: [shepherd]
     outs:  # one by one, since the long runs share the folder

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from compendium import params
+from compendium.shepherd_refined import refined
 from gpcbo.problems import Shepherd
 from gpcbo.references.descent import gradient_descent
 
@@ -24,7 +25,10 @@ def first_swarm(problem: Shepherd, seed: int, settings: dict[str, Any]) -> np.nd
 
 
 def solve(problem: Shepherd, seed: int, settings: dict[str, Any]) -> dict[str, Any]:
-    """The best control ``u``, each start's final cost in ``ends``, and ``best`` by ``nfev``."""
+    """The best control ``u``, each start's final cost in ``ends``, and ``best`` by ``nfev``.
+
+    After each descent the answer is the best control so far, by its cost at Δt.
+    """
     descents = [
         gradient_descent(
             problem.cost_and_gradient, start, weight=problem.dt, max_iter=settings["iterations"]
@@ -32,11 +36,14 @@ def solve(problem: Shepherd, seed: int, settings: dict[str, Any]) -> dict[str, A
         for start in first_swarm(problem, seed, settings)
     ]
     ends = np.array([each.fun for each in descents])
+    nfev = np.cumsum([each.nfev for each in descents])
+    answers = np.array([descents[ends[: count + 1].argmin()].x for count in range(len(ends))])
     return {
-        "u": descents[ends.argmin()].x,
+        "u": answers[-1],
         "ends": ends,
-        "nfev": np.cumsum([each.nfev for each in descents]),
+        "nfev": nfev,
         "best": np.minimum.accumulate(ends),
+        **refined(problem, answers, nfev),
         "asked": np.array(json.dumps({"seed": seed, **settings}, sort_keys=True)),
     }
 

@@ -1,6 +1,6 @@
 """One long run on the shepherd, as a pipeline stage that resumes if it is interrupted.
 
-It is a run of Algorithm 1 or, with --method, of a variant, which is stored in a file beside it.
+It is a run of Algorithm 1 or, with --method, of another method, which has a file of its own name.
 """
 
 from __future__ import annotations
@@ -19,10 +19,12 @@ from compendium.dependencies.closure import Project
 from compendium.paper import resume, terms
 from compendium.paper.history import evaluations
 from compendium.paper.variant import PAPER, Variant
+from compendium.shepherd_refined import refined
 from gpcbo import CBO, GP
 from gpcbo.problems import Shepherd
 
-Run = dict[str, np.ndarray]  # u, nit, the histories nfev, best and spread, and what was asked for
+# u, nit, the histories nfev, best and spread, those of `refined`, and what was asked for
+Run = dict[str, np.ndarray]
 SETTINGS = {  # the keys of shepherd.cbo in params.yaml, and their types
     "iterations": 1,
     "agents": 1,
@@ -64,6 +66,7 @@ def solve(
         "nfev": run["nfev"].astype(np.int64),
         "best": run["best"].astype(np.float32),
         "spread": run["spread"].astype(np.float32),
+        **refined(problem, run["answers"], run["answers_nfev"]),
         "asked": np.array(_asked(nu, seed, settings, variant)),
     }
 

@@ -13,6 +13,7 @@ from gpcbo.cbo.swarm import Cost
 
 ROUND_OFF = 4 * float(np.finfo(float).eps)  # of the consensus: agents so near it are one point
 TOO_FAR = 1e100  # a distance from the consensus whose square is about to overflow
+MILESTONE = 1.2  # the growth of the evaluations from one kept consensus to the next
 
 
 class Stop(StrEnum):
@@ -36,6 +37,7 @@ class History:
 
     ``nfev``, ``best`` and ``spread`` have an entry for each swarm: the evaluations so far, the
     least cost so far, and the agents' root mean square distance from the consensus.
+    ``answers`` keeps the consensus by evaluations, at even distances on a logarithmic axis.
     """
 
     method: Method
@@ -43,6 +45,7 @@ class History:
     nfev: list[int] = field(default_factory=list)
     best: list[float] = field(default_factory=list)
     spread: list[float] = field(default_factory=list)
+    answers: dict[int, np.ndarray] = field(default_factory=dict)
     best_agent: np.ndarray | None = None
     stop: Stop | None = None
 
@@ -56,6 +59,8 @@ class History:
         self.nfev.append(swarm.nfev)
         self.best.append(least)
         self.spread.append(math.sqrt(np.square(offsets).sum() / offsets.size))
+        if swarm.nfev >= MILESTONE * max(self.answers, default=0):
+            self.answers[swarm.nfev] = swarm.consensus
         self.stop = self.reason_to_stop(swarm)
 
     def reason_to_stop(self, swarm: Swarm) -> Stop | None:
@@ -73,10 +78,11 @@ class History:
         return None
 
     def result(self, swarm: Swarm, cost: Cost) -> dict[str, np.ndarray]:
-        """The answer ``u`` and the three histories, given the last swarm.
+        """The answer ``u`` and the histories, given the last swarm.
 
         The answer is the consensus, whose cost takes one more evaluation. If that cost is not
-        finite, the answer is the best agent.
+        finite, the answer is the best agent. It is also the last of the ``answers``, which the run
+        had after ``answers_nfev`` evaluations.
         """
         nfev = np.array(self.nfev)
         best = np.array(self.best)
@@ -86,7 +92,15 @@ class History:
         if np.isfinite(at_consensus):
             u = swarm.consensus
             best[-1] = min(best[-1], at_consensus)
-        return {"u": np.array(u), "nfev": nfev, "best": best, "spread": np.array(self.spread)}
+        answers = self.answers | {nfev[-1]: np.array(u)}
+        return {
+            "u": np.array(u),
+            "nfev": nfev,
+            "best": best,
+            "spread": np.array(self.spread),
+            "answers": np.array(list(answers.values())),
+            "answers_nfev": np.array(list(answers)),
+        }
 
 
 def _stays_collapsed(method: Method) -> bool:

@@ -94,6 +94,7 @@ def _save(path: Path, state: _State, history: History) -> None:
     values |= {f"memory/{name}": value for name, value in values.pop("swarm/memory").items()}
     values |= {"class": type(swarm).__qualname__, "rng": state.rng, "best_agent": state.best_agent}
     values |= {name: getattr(history, name)[:rows] for name in ("nfev", "best", "spread")}
+    values |= {f"answers/{nfev}": u for nfev, u in history.answers.items() if nfev <= swarm.nfev}
     arrays: dict[str, Any] = {}
     for name in list(values):
         if isinstance(values[name], np.ndarray | np.generic):
@@ -123,6 +124,7 @@ def _load(path: Path, history: History) -> tuple[Swarm, dict[str, Any]]:
     history.nfev = values["nfev"]
     history.best = values["best"]
     history.spread = values["spread"]
+    history.answers = {int(nfev): u for nfev, u in under("answers/").items()}
     history.best_agent = values["best_agent"]
     history.stop = history.reason_to_stop(swarm)
     return swarm, values["rng"]

@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[2]
 SOURCES = ("gpcbo", "compendium", "notebooks")
 PAPER = {"gp_samples", "bvp_1d", "poisson", "nonlinear_poisson", "noise", "ivp_and_energy"}
 PAPER |= {"open_questions", "shepherd_run", "shepherd_descent", "shepherd", "verdict"}
+PAPER |= {"shepherd_modal_run"}
 PEERS = {"peers_multimodal", "peers_bvp", "peers_shepherd", "peers_cases"}
 # The other stages that probe.py runs. Between them they load by each of gpcbo's tables.
 PROBED = {"ours_cbo", "ours_cbs", "gallery_robin", "gallery_eigenvalue"}

@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from compendium import shepherd_report, shepherd_runs
+from compendium import shepherd_descent, shepherd_report, shepherd_runs
 from compendium.checkpoints import CHECKPOINTS
 from compendium.paper.variant import Variant
 from gpcbo import minimize
@@ -27,6 +28,8 @@ def calls(monkeypatch, tmp_path):
     cost, batches = Shepherd.cost, []
 
     def counted(self, u):
+        if self.steps > 100:  # the costs at Δt/4 are no part of the search
+            return cost(self, u)
         batches.append(len(u))
         if len(batches) == 8:
             raise KeyboardInterrupt
@@ -65,6 +68,37 @@ def test_a_run_is_that_of_minimize():
     assert_array_equal(run["u"], result.x)
     for name in "nfev", "best", "spread":
         assert_array_equal(run[name], result.history[name].astype(run[name].dtype))
+
+
+def test_a_run_keeps_the_cost_of_its_consensus_at_a_quarter_of_the_step():
+    flock = Shepherd()
+    gp = flock.gp(nu=0.5)
+    swarms = islice(shepherd_runs.tuned(SETTINGS, gp).steps(flock.cost, gp, rng=7), 11)
+    consensus = {swarm.nfev: swarm.consensus for swarm in swarms}
+    run = shepherd_runs.solve(0.5, 7, SETTINGS)
+    assert list(run["refined_nfev"]) == [4, 8, 12, 16, 20, 24, 32, 40, 45]
+    expected = flock.cost_refined([consensus[4], consensus[32], consensus[44]])
+    assert run["refined"][[0, 6, 8]] == pytest.approx(expected, rel=1e-5)
+
+
+def test_descent_from_many_starts_keeps_that_cost_of_its_best_control():
+    flock = Shepherd(sheep=5, steps=10)
+    settings = shepherd_descent.SETTINGS | {"starts": 6, "iterations": 3}
+    run = shepherd_descent.solve(flock, 0, settings)
+    assert flock.cost_reference(run["u"]) == pytest.approx(run["ends"].min())
+    assert run["refined"][-1] == pytest.approx(flock.cost_refined(run["u"]), rel=1e-5)
+    assert_array_equal(np.diff(run["refined"]) != 0, np.diff(run["best"]) != 0)
+
+
+def test_modal_cbo_resumes_to_the_same_bits(calls):
+    modal, settings = Variant("gpcbo:ModalCBO"), SETTINGS | {"agents": 50}
+    calls.clear()
+    with pytest.raises(KeyboardInterrupt):
+        shepherd_runs.stage(0.5, 7, settings, Path("modal"), modal)
+    shepherd_runs.stage(0.5, 7, settings, Path("modal"), modal)
+    resumed = shepherd_runs.stored(0.5, 7, settings, "modal", modal)
+    for name, expected in shepherd_runs.solve(0.5, 7, settings, variant=modal).items():
+        assert_array_equal(resumed[name], expected)
 
 
 VARIANT = """
