@@ -105,7 +105,7 @@ class ModalCBO(Method):
         trial = z - self.lam * offsets + np.sqrt(self.lam * (2 - self.lam)) * spread * xi
         functions = _functions(trial, swarm.memory["origin"], gp)
 
-        suspects = _perhaps_lucky(swarm)
+        suspects = self.perhaps_lucky(swarm)
         evaluated = cost(np.concatenate([functions, swarm.agents[suspects]]))
         new = evaluated[: len(z)]
         old = swarm.costs.copy()
@@ -141,6 +141,15 @@ class ModalCBO(Method):
         factor *= memory["boldness"]
         # Nothing would stop the growth of a mode that the cost does not feel.
         return np.minimum(factor * spread, np.maximum(spread, WIDE[0]))
+
+    def perhaps_lucky(self, swarm: Swarm) -> np.ndarray:
+        """Which agents to evaluate again, since a lucky sample would hold its agent for ever.
+
+        They are the best agent and, while noise matters, all that stayed put in the last step.
+        """
+        suspects = ~swarm.memory["moved"] & (_noise_share(swarm) > NEGLIGIBLE_NOISE)
+        suspects[swarm.costs.argmin()] = True
+        return suspects
 
     def _with_consensus(self, swarm: Swarm, gp: GP) -> Swarm:
         """Weigh agents that have just been evaluated."""
@@ -198,16 +207,6 @@ def _local_mean(values: np.ndarray, components: np.ndarray) -> np.ndarray:
         own = components == label
         means[own] = np.convolve(np.pad(values[own], NEIGHBOURS, "reflect"), window, "valid")
     return means
-
-
-# A lucky sample of a noisy cost would hold its agent for ever, so some agents are evaluated again.
-
-
-def _perhaps_lucky(swarm: Swarm) -> np.ndarray:
-    """The best agent and, while noise matters, all those that stayed put in the last step."""
-    suspects = ~swarm.memory["moved"] & (_noise_share(swarm) > NEGLIGIBLE_NOISE)
-    suspects[swarm.costs.argmin()] = True
-    return suspects
 
 
 def _scatter(first: np.ndarray, second: np.ndarray) -> float:

@@ -36,6 +36,13 @@ class Explorer:
     stagnation: int = 0  # generations since the median cost last fell
 
 
+class _WithoutRepeats(ModalCBO):
+    """It evaluates no agent again: the descents see to noise, and a batch keeps its size."""
+
+    def perhaps_lucky(self, swarm: Swarm) -> np.ndarray:
+        return np.zeros(len(swarm.agents), bool)
+
+
 def launch(
     method: ModalCBO, start: Start, task: Task, rng: np.random.Generator, repeats: int = 0
 ) -> tuple[Explorer, Batch]:
@@ -62,18 +69,14 @@ def advance(
     explorer: Explorer, start: Start, task: Task, rng: np.random.Generator
 ) -> tuple[Explorer, Batch]:
     """One step of modal CBO: the swarm after it, and the trials that it drew."""
-    before = explorer.swarm
     batches = []
 
     def cost(x: np.ndarray) -> np.ndarray:
-        # After its trials, a step asks for its best agent again, to measure noise. The descents
-        # see to noise here, so it gets the known cost, and a batch keeps its size.
-        batch = evaluate(task, x[: len(before.agents)])
-        batches.append(batch)
-        return np.r_[merit(batch, explorer.penalties), before.costs.min()]
+        batches.append(evaluate(task, x))
+        return merit(batches[-1], explorer.penalties)
 
-    method = ModalCBO(effective_share=explorer.effective_share)
-    swarm = method.step(before, cost, _as_gp(start, task), rng)
+    method = _WithoutRepeats(effective_share=explorer.effective_share)
+    swarm = method.step(explorer.swarm, cost, _as_gp(start, task), rng)
     (batch,) = batches
     return _after_generation(explorer, swarm), batch
 
