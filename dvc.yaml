@@ -164,7 +164,7 @@ stages:
   ours_cbs: {<<: *ours, vars: [{name: cbs}]}
 
   ours:
-    foreach: [default, least_squares]
+    foreach: [default, least_squares, modal]
     do:
       cmd: ${python} -m compendium.comparison.ours ${item} ${runs}/ours/${item}.json
       deps: ["${code}/ours.txt"]

@@ -177,19 +177,19 @@ peers:
     differential_evolution: {modes: 6, scale: 1, agents: 25, strategy: best1bin, recombination: 0.95}
     lbfgs: {modes: 16, scale: 1, tolerance: 1.0e-7}
   shepherd:
-    cbxpy: {modes: 48, scale: 3, sigma: 2, alpha: 0.01}
+    cbxpy: {dynamics: memory, modes: 48, scale: 3, sigma: 1.5, dt: 0.3, alpha: 0.01}
     pycma_nodal: {scale: 3, agents: 32, diagonal: false, tolerance: 0.1}
     pycma_gp: {modes: 48, scale: 4, agents: 32, tolerance: 0.1}
     differential_evolution: {modes: 48, scale: 1.5, recombination: 0.9}
     lbfgs: {scale: 4, iterations: 300, evaluations: 60000, memory: 20}
   bvp_1d:
-    cbxpy: {modes: 40, sigma: 2, alpha: 1000, agents: 50, scale: 0.3}
+    cbxpy: {dynamics: memory, modes: 98, scale: 0.03, sigma: 1.55, dt: 0.3, alpha: 1000, agents: 50}
     pycma_nodal: {scale: 0.001, diagonal: false}
     pycma_gp: {modes: 98, diagonal: true}
     differential_evolution: {modes: 98, strategy: randtobest1bin, agents: 40, recombination: 0.7, scale: 0.3}
     lbfgs: {modes: 98, central: true, scale: 0.1, memory: 200}
   poisson:
-    cbxpy: {modes: 80, sigma: 2, alpha: 1000, agents: 50, scale: 0.3}
+    cbxpy: {dynamics: memory, modes: 200, scale: 0.03, sigma: 1.5, dt: 0.3, alpha: 1000, agents: 50}
     pycma_nodal: {scale: 0.0001, diagonal: true}
     pycma_gp: {modes: 784, diagonal: true}
     differential_evolution: {modes: 200, strategy: randtobest1bin, agents: 60, scale: 0.3}

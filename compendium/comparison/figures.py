@@ -16,9 +16,26 @@ from compendium.comparison.tables import median_evaluations
 
 _AXES = {"evaluations": "evaluations", "seconds": "CPU time (s)"}
 _FIRST = {"evaluations": 50, "seconds": 1e-3}  # before this there are only starting draws
-_COLOURS = dict(
-    zip(SOLVERS, "k k C3 C7 C5 C6 C1 C9 C0 C2 C4 C3 C3 C2 C8 C8 C0".split(), strict=True)  # noqa: SIM905
-)
+_COLOURS = {
+    "default": "k",
+    "solve": "k",
+    "least_squares": "C3",
+    "modal": "mediumblue",
+    "cbo": "C7",
+    "cbo_tuned": "C5",
+    "cbs": "C6",
+    "cbxpy": "C1",
+    "pycma_nodal": "C9",
+    "pycma_gp": "C0",
+    "differential_evolution": "C2",
+    "lbfgs": "C4",
+    "slsqp": "C3",
+    "scipy_least_squares": "C3",
+    "solve_bvp": "C2",
+    "bobyqa": "C8",
+    "dfo_ls": "C8",
+    "pycma": "C0",
+}
 
 
 def profile(found: Verdicts) -> Figure:
@@ -44,7 +61,8 @@ def profile(found: Verdicts) -> Figure:
             at, shares = np.array([(0, 0), *steps, (end, 0)]).T
             ours = solver in ("default", "solve", "least_squares")
             label += f" (run on {len(own)})" * (len(own) < len(names))
-            style: dict[str, Any] = {"color": "k" if ours else _COLOURS[solver], "lw": 1.3 + ours}
+            style: dict[str, Any] = {"color": "k" if ours else _COLOURS[solver]}
+            style["lw"] = 2.3 if ours or solver == "modal" else 1.3
             if solver == "solve_bvp":
                 label, style["ls"] = f"{label} (no count)", "--"
             ax.step(at.clip(1), shares.cumsum(), where="post", label=label, **style)
@@ -87,7 +105,7 @@ def races(
             if axis not in seeds[0]:
                 continue
             label = SOLVERS[solver] + " (sees residuals)" * (solver == "least_squares")
-            ours = solver in ("default", "least_squares")
+            ours = solver in ("default", "least_squares", "modal")
             style = {"color": _COLOURS[solver], "lw": 2.2 if ours else 1.2, "zorder": 2 + ours}
             band(ax, seeds, axis, minima[name], label=label, **style)
         ax.axhline(goals[name] - (minima[name] or 0), color="k", ls=":", lw=0.8, label="solved")

@@ -14,7 +14,7 @@ from compendium.comparison.recorder import Answer, Recorder, Run, one_thread, st
 from gpcbo.problems.problem import Problem
 from gpcbo.solvers.result import Result
 
-SOLVERS = ("default", "least_squares", "cbo", "cbs")
+SOLVERS = ("default", "least_squares", "modal", "cbo", "cbs")
 
 
 def solve(solver: str, problem: Problem, seed: int, **options: Any) -> Result:
@@ -57,13 +57,13 @@ def _seen(recorder: Recorder) -> Problem:
 
 
 def compare(solver: str, seeds: list[int], budgets: dict[str, int]) -> dict[str, list[Run]]:
-    """A solver's runs by problem. Those on the shepherd have their own stages."""
+    """A solver's runs by problem. On the shepherd, the others have longer runs or none."""
     runs = {}
     for name, budget in budgets.items():
         problem = catalogue.build(name)
         if solver == "least_squares" and problem.residual is None:
             continue
-        if name != "shepherd":
+        if name != "shepherd" or solver == "modal":
             runs[name] = [run_ours(solver, problem, budget, seed) for seed in seeds]
     return runs
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import cma
 import numpy as np
-from cbx.dynamics import CBO
-from cbx.scheduler import multiply
+from cbx.dynamics import CBO, CBS, PSO, AdamCBO, CBOMemory, PolarCBO
+from cbx.scheduler import effective_sample_size, multiply, scheduler
 from scipy import optimize
 
 from compendium.comparison.recorder import Gradient, Recorder, Run, Spent, one_thread
@@ -87,6 +87,17 @@ class Space:
             return value, np.nan_to_num((above - below) / (up + down), posinf=0, neginf=0)
 
 
+# Those of CBXpy's dynamics that are meant for a cost without constraints or a mirror map.
+DYNAMICS = {
+    "cbo": CBO,
+    "memory": CBOMemory,
+    "pso": PSO,
+    "polar": PolarCBO,
+    "adam": AdamCBO,
+    "cbs": CBS,
+}
+
+
 def cbxpy(
     space: Space,
     rng: np.random.Generator,
@@ -95,20 +106,33 @@ def cbxpy(
     sigma: float = 3.0,
     dt: float = 0.1,
     alpha: float = 1.0,
+    dynamics: str = "cbo",
+    lamda: float = 1.0,
+    effective_share: float = 0.0,
 ) -> None:
-    """CBXpy's CBO. Its α grows by 5 % a step, as by default, but up to 1e15 instead of 1e5."""
+    """One of CBXpy's ``DYNAMICS``. Its CBS has the swarm's covariance as its noise.
+
+    α grows by 5 % a step, as by default, but up to 1e15 instead of 1e5. With ``effective_share``,
+    CBXpy's other schedule keeps that share of the agents effective.
+    """
+    if dynamics not in DYNAMICS:
+        raise ValueError(f"dynamics must be one of {', '.join(DYNAMICS)}, not {dynamics!r}.")
+    own = {"noise": "covariance", "mode": "optimization"} if dynamics == "cbs" else {"noise": noise}
+    schedule = multiply(name="alpha", factor=1.05, maximum=1e15)
+    if effective_share:
+        schedule = effective_sample_size(eta=effective_share, maximum=1e15, solve_max_it=70)
 
     def clip(swarm: CBO) -> None:
         swarm.x = np.clip(swarm.x, max(space.lower, -1e8), min(space.upper, 1e8))
 
     while True:
-        CBO(
+        DYNAMICS[dynamics](
             lambda z: space.cost(z[0])[None],
             f_dim="3D",
             check_f_dims=False,
             x=space.draw(agents, rng),
-            noise=noise,
             sigma=sigma,
+            lamda=lamda,
             dt=dt,
             alpha=float(alpha),
             post_process=clip,
@@ -116,7 +140,8 @@ def cbxpy(
             track_args={"names": []},
             seed=int(rng.integers(2**31)),
             verbosity=0,
-        ).optimize(sched=multiply(name="alpha", factor=1.05, maximum=1e15))
+            **own,
+        ).optimize(sched=scheduler([schedule]))
 
 
 def pycma(

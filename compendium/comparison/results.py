@@ -24,6 +24,7 @@ OURS = {
     "default": "gpcbo, default",
     "solve": "gpcbo, solve",
     "least_squares": "gpcbo, least_squares",
+    "modal": "gpcbo, modal CBO",
     "cbo": "gpcbo, Algorithm 1",
     "cbo_tuned": "gpcbo, Algorithm 1, tuned",
     "cbs": "gpcbo, CBS",

@@ -1,4 +1,4 @@
-"""Run our solver on each problem of a kind, with the budget and seeds in params.yaml."""
+"""Run our solvers on each problem of a kind, with the budget and seeds in params.yaml."""
 
 from __future__ import annotations
 
@@ -8,18 +8,22 @@ from compendium.comparison.ours import run_case
 from compendium.comparison.recorder import stage
 
 SOLVERS = {
-    "residuals": "least_squares",
-    "black_boxes": "default",
-    "equations": "solve",
-    "control": "default",
+    "residuals": ["least_squares"],
+    "black_boxes": ["default", "modal"],
+    "equations": ["solve"],
+    "control": ["default", "modal"],
 }
 
 
 def compare(kind: str) -> dict[str, dict[str, list[Verdict]]]:
     """By problem and solver."""
-    solver, (seeds, budget) = SOLVERS[kind], cases.protocol(kind)
+    seeds, budget = cases.protocol(kind)
+
+    def verdicts(solver: str, name: str) -> list[Verdict]:
+        return [run_case(solver, cases.build(name, seed), budget, seed) for seed in seeds]
+
     return {
-        name: {solver: [run_case(solver, cases.build(name, seed), budget, seed) for seed in seeds]}
+        name: {solver: verdicts(solver, name) for solver in SOLVERS[kind]}
         for name in cases.KINDS[kind]
     }
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from IPython.display import Markdown
 
+from compendium.comparison.catalogue import COMPARED
 from compendium.comparison.judge import Verdict
 from compendium.comparison.recorder import Run
 from compendium.comparison.results import OURS, PANELS, PROBLEMS, SOLVERS, Verdicts, cut, verdicts
@@ -125,6 +126,28 @@ def wins(summary: Summary) -> Markdown:
     words = f"A peer needs fewer evaluations than gpcbo on {count} of {len(rows)} problems"
     header = ["Problem", "gpcbo solves", "In evaluations", "Peers that need fewer", "Less CPU time"]
     return Markdown(f"{words}: {', '.join(kinds)}.\n\n{markdown(header, rows, pad=False)}")
+
+
+def swarms(summary: Summary) -> Markdown:
+    """The methods that move a swarm and take no differences, on the first six problems."""
+    columns = ["modal", "cbo", "cbxpy", "pycma_gp", "differential_evolution"]
+    rows = []
+    for name in (name for name in COMPARED if name in summary):
+        found = summary[name]
+        if "cbo_tuned" in found:
+            found = found | {"cbo": found["cbo_tuned"]}
+        fewest = min((found[key]["evaluations"] for key in columns if key in found), default=np.inf)
+        cells = [_price(found[key], fewest) if key in found else "–" for key in columns]
+        rows.append([PROBLEMS[name], *cells])
+    return table(["Problem", *(SOLVERS[key] for key in columns)], rows)
+
+
+def _price(figures: dict[str, float], fewest: float) -> str:
+    """The runs solved and their evaluations, or the final cost if most runs fail."""
+    solved = f"{figures['solved']}/{figures['seeds']}"
+    if figures["evaluations"] == np.inf:
+        return f"{solved}, cost {_cost(figures['cost'])}"
+    return f"{solved}, {_bold(_count(figures['evaluations']), _count(fewest))}"
 
 
 def measurements(rows: dict[str, dict[str, Any]]) -> Markdown:

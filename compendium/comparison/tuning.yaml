@@ -1,6 +1,7 @@
 # The search behind the peers' settings in params.yaml; tuning.csv holds every trial.
 # Each line of a plan is a grid. The best settings so far are carried from one line to the next.
 # The seeds are not those of the comparison.
+# CBXpy's PSO drifts away from the consensus at a positive lamda, so it is given a negative one.
 
 stirred_tank: &several_minima
   seeds: [100, 101]
@@ -11,6 +12,10 @@ stirred_tank: &several_minima
       - {sigma: [1.5, 2.2, 4], alpha: [1, 1000]}
       - {agents: [30, 300]}
       - {noise: [isotropic], sigma: [0.2, 0.5]}
+      - {dynamics: [memory, polar], sigma: [1.5, 2.2, 3]}
+      - {dynamics: [cbs], dt: [0.5, 1], agents: [50], effective_share: [0.3]}
+      - {dynamics: [adam], lamda: [0.1], sigma: [0.5, 1], dt: [0.1]}
+      - {dynamics: [pso], lamda: [-1], sigma: [2], dt: [0.1]}
     pycma_nodal:
       - {scale: [0.3, 2, 6], tolerance: [1.0e-5]}
     pycma_gp:
@@ -33,6 +38,15 @@ shepherd:
       - {modes: [null, 48], scale: [3], sigma: [3], alpha: [0.01]}
       - {sigma: [2]}
       - {scale: [6]}
+      - {dynamics: [memory], sigma: [1.5, 2, 2.5]}
+      - {agents: [50], alpha: [0.01, 1]}
+      - {dynamics: [polar], sigma: [2]}
+      - {dynamics: [cbs], dt: [1], agents: [150], effective_share: [0.15, 0.4]}
+      - {dynamics: [adam], lamda: [0.1], sigma: [1], dt: [0.1]}
+      - {dynamics: [pso], lamda: [-1], sigma: [2], dt: [0.1]}
+      - {modes: [32, 80]}
+      - {effective_share: [0.25]}
+      - {dynamics: [memory], dt: [0.2, 0.3], sigma: [1.25, 1.5]}
     pycma_nodal:
       - {scale: [1, 3], agents: [32], diagonal: [true], tolerance: [0.1]}
       - {diagonal: [false]}
@@ -58,6 +72,16 @@ bvp_1d:
       - {scale: [0.3, 3, 10]}
       - {noise: [isotropic], sigma: [0.1, 0.3]}
       - {modes: [40, 98], sigma: [1.7, 2], agents: [50]}
+      - {dynamics: [memory], modes: [40, 98], sigma: [1.4, 1.7, 2, 2.3], dt: [0.1, 0.2]}
+      - {agents: [25, 100], scale: [0.03, 0.3]}
+      - {dynamics: [polar], sigma: [2], dt: [0.1]}
+      - {dynamics: [cbs], modes: [40, 98], dt: [0.5], agents: [300], effective_share: [0.1]}
+      - {dynamics: [adam], lamda: [0.01, 0.1], sigma: [0.5, 1], dt: [0.1]}
+      - {dynamics: [pso], lamda: [-1], sigma: [1.5, 2], dt: [0.1]}
+      - {effective_share: [0.1]}
+      - {dynamics: [cbs], scale: [1], dt: [0.2, 1], agents: [300], effective_share: [0.05]}
+      - {dt: [0.15, 0.3, 0.5], sigma: [1.1, 1.25, 1.55], agents: [50, 100]}
+      - {scale: [0.01, 0.1], alpha: [1, 1000, 1.0e+6]}
     pycma_nodal:
       - {scale: [0.001], diagonal: [false, true]}
       - {scale: [0.1]}
@@ -79,6 +103,9 @@ poisson:
   plans:  # around the 1-D winners; pycma's full covariance takes minutes a run at this size
     cbxpy:
       - {modes: [32, 80], sigma: [2], alpha: [1000], agents: [50], scale: [0.3]}
+      - {dynamics: [memory], modes: [80, 200, 784], sigma: [1.4, 1.7, 2], scale: [0.03]}
+      - {agents: [25, 100]}
+      - {modes: [200, 400], dt: [0.2, 0.3], sigma: [1.25, 1.5]}
     pycma_nodal:
       - {scale: [0.0001, 0.001], diagonal: [true]}
     pycma_gp:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from compendium import params
-from compendium.comparison.goals import goal
 from compendium.modal import cases
 from compendium.tables import markdown, spread
 from gpcbo import CBO, Method, ModalCBO, Result, minimize, problems
@@ -34,7 +33,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 
 def reach(seeds: list[int]) -> str:
     """What ``method="modal"`` reaches at its defaults."""
-    rows = [*_equations(seeds), *_shepherd(seeds), *_solved(seeds), *_controls(seeds)]
+    rows = [*_equations(seeds), *_shepherd(seeds), *_ripples(seeds), *_controls(seeds)]
     return markdown(["Problem", "Evaluations", "Measure", "Result", "Claims success"], rows)
 
 
@@ -136,26 +135,8 @@ def _shepherd(seeds: list[int]) -> Iterator[Row]:
             yield ["Shepherd", f"{budget:,}", f"Cost at {measure}", costs, claims]
 
 
-def _solved(seeds: list[int]) -> Iterator[Row]:
-    """The comparison's first problems, by its goals and budgets, and the ripples."""
-    budgets = params.load("protocol")["budgets"]
-    for title, name in [
-        ("1-D example", "bvp_1d"),
-        ("Poisson", "poisson"),
-        ("Stirred tank", "stirred_tank"),
-        ("Lin–Stadtherr", "lin_stadtherr"),
-        ("Catenoid", "catenoid"),
-    ]:
-        problem = getattr(problems, name)()
-        results = [_run(problem, budgets[name], seed) for seed in seeds]
-        solved = sum(each.fun <= goal(problem) for each in results)
-        yield [
-            title,
-            f"{budgets[name]:,}",
-            "Runs solved",
-            f"{solved} of {len(seeds)}",
-            _claims(results),
-        ]
+def _ripples(seeds: list[int]) -> Iterator[Row]:
+    """On twice as many seeds, since the result is a count."""
     results = [_run(cases.ripples(), 30_000, seed) for seed in range(2 * len(seeds))]
     solved = sum(each.fun < SOLVED for each in results)
     yield ["Ripples", "30,000", "Runs solved", f"{solved} of {len(results)}", _claims(results)]

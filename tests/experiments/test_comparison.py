@@ -94,7 +94,36 @@ def test_every_peer_solves_an_easy_problem(peer):
     assert run_peer(peer, film, 2000, 0)["best"][-1] == pytest.approx(film.minimum, rel=5e-3)
 
 
-@pytest.mark.parametrize("solver", ["default", "cbo"])
+@pytest.mark.parametrize(
+    ("dynamics", "settings"),
+    {
+        "cbo": {"effective_share": 0.3},
+        "memory": {},
+        "pso": {"lamda": -1.0},
+        "polar": {},
+        "adam": {"lamda": 0.1, "sigma": 1.0},
+        "cbs": {"dt": 0.5, "effective_share": 0.3},
+    }.items(),
+)
+def test_each_of_cbxpys_dynamics_beats_as_many_plain_draws(dynamics, settings):
+    line = catalogue.build("bvp_1d", nodes=9)
+    problem = replace(line, cost=lambda u: ((u - line.exact) ** 2).sum(axis=1))
+    options = {"dynamics": dynamics, "agents": 50, "sigma": 2.0, "alpha": 10, "scale": 5.0}
+    run = run_peer("cbxpy", problem, 2500, 0, **options | settings)
+    draws = line.gp.mean + 5 * line.gp.noise(2500, rng=0)
+    assert run["best"][-1] < problem.cost(draws).min() / 2
+
+
+def test_the_swarms_table_prefers_tuned_runs_and_gives_the_cost_of_failures():
+    def figures(solved, evaluations):
+        return {"solved": solved, "seeds": 5, "evaluations": evaluations, "cost": 2131.0}
+
+    found = {"modal": figures(5, 9000), "cbo": figures(0, np.inf), "cbo_tuned": figures(1, np.inf)}
+    table = words(tables.swarms({"shepherd": found | {"pycma_gp": figures(4, 8000)}}))
+    assert "| Shepherd | 5/5, 9,000 | 1/5, cost 2131 | – | 4/5, **8,000** | – |" in table
+
+
+@pytest.mark.parametrize("solver", ["default", "modal", "cbo"])
 def test_our_solvers_are_counted_alike(solver):
     problem, seen = watched(catalogue.build("catenoid", nodes=9))
     run = run_ours(solver, problem, 555, 0)
@@ -192,7 +221,9 @@ def test_a_trace_is_judged_and_least_squares_meets_only_its_own_rivals(monkeypat
     assert results.cut(run, 99)["best"] == [9, 2]
 
 
-def test_a_floor_is_marked_only_where_it_is_in_the_way():
+def test_a_floor_is_marked_only_where_it_is_in_the_way(monkeypatch):
+    tuned = {"bvp_1d": {"cbxpy": {"modes": 40}, "pycma_gp": {"modes": 98}, "pycma_nodal": {}}}
+    monkeypatch.setattr(results.params, "load", lambda section, path: tuned)
     failed = [verdict(None)]
     floors = results.floors(
         {
