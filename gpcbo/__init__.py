@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from gpcbo.solvers.result import load as load
     from gpcbo.solvers.run.parameters import Parameter as Parameter
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {  # the module of each public name
     "CBO": "gpcbo.cbo",

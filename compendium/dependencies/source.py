@@ -70,10 +70,16 @@ def _parse(path: Path) -> tuple[ast.Module, bool]:
 
 
 class _WithoutProse(ast.NodeTransformer):
-    """Removes what never runs: docstrings, placeholders, and what is there for a type checker."""
+    """Removes docstrings, placeholders, the version, and what is there for a type checker."""
 
     def visit_Expr(self, node: ast.Expr) -> Any:
         return None if isinstance(node.value, ast.Constant) else node
+
+    def visit_Assign(self, node: ast.Assign) -> Any:
+        match node:
+            case ast.Assign([ast.Name("__version__")], ast.Constant()):
+                return None  # a release changes no result
+        return node
 
     def visit_Pass(self, node: ast.Pass) -> None:
         return None

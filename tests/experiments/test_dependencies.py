@@ -171,7 +171,7 @@ def test_no_result_is_made_of_a_docstring_or_a_comment(lists):
 # The four edits
 
 
-def test_comments_docstrings_and_layout_rerun_nothing(copy, rerun):
+def test_comments_docstrings_layout_and_the_version_rerun_nothing(copy, rerun):
     for file in copy.rglob("*.py"):
         tree = ast.parse(file.read_bytes())
         for node in ast.walk(tree):
@@ -179,6 +179,7 @@ def test_comments_docstrings_and_layout_rerun_nothing(copy, rerun):
                 node.body.insert(0, ast.Expr(ast.Constant("Another docstring.")))
         file.write_text(f"# Another comment\n{ast.unparse(tree)}\n", encoding="utf-8")
     append(copy / "compendium/python", "# Another comment\n")
+    replace(copy / "gpcbo/__init__.py", "__version__ = '", "__version__ = '9")
     assert rerun() == set()
 
 
