@@ -20,11 +20,23 @@ from gpcbo.solvers.default.models.noise import Noise
 from gpcbo.solvers.default.reporting import plural
 from gpcbo.solvers.default.search import exploration, restarts
 from gpcbo.solvers.default.search.restarts import Start, StartKind
+from gpcbo.solvers.diagnostics import trivial
+from gpcbo.solvers.diagnostics.pinning import is_pinned
+from gpcbo.solvers.diagnostics.resolution import unresolved
 from gpcbo.solvers.storage.records import stored
 
 NO_ROOT = (
     "No solution was found: x is only the least sum of squares that was seen. The equations may "
     "have none, or may need x0 or more nodes. To fit data, use least_squares."
+)
+ONLY_PINNED = "No solution was found, only roots of the grid: x has the least sum of squares."
+PINNED = (
+    "The answer is not resolved, and may solve the discrete equations only: it changes too much "
+    "within one cell. Use more nodes, or grade them so that several lie where it is steep."
+)
+NEARER = (
+    "A root nearer to the guess than the answer was set aside, since the grid does not resolve it. "
+    "If that is the one you want, use more nodes, or grade them towards where it is steep."
 )
 FAMILY = (
     "The equations do not determine the solution, so it is one of a family: add a condition, such "
@@ -44,8 +56,9 @@ class RootSearch:
     roots: tuple[Basin, ...] = ()  # the nearest to the guess or the mean first
     coarse_ends: tuple[np.ndarray, ...] = ()  # where the smooth modes alone have led
     starts: int = 1
-    repeats: int = 0  # how many of them led nowhere new
-    starts_since_root: int = 0  # since a new one was found
+    steps: int = 0  # that all of them have taken
+    set_aside: tuple[Basin, ...] = ()  # roots that the grid does not resolve
+    cautions: tuple[str, ...] = ()  # about the first root
 
 
 @dataclass(frozen=True)
@@ -63,16 +76,17 @@ class Roots:
 
     def step(self, state: RootSearch, task: Task, rng: np.random.Generator) -> RootSearch:
         """Take one iteration of the descent, or draw the next start if there is none."""
-        task = task.fitted()
+        state = replace(state, steps=state.steps + 1)
         if state.candidate is not None:
-            return _descend(state, state.candidate, task, rng)
+            state, root = _descend(state, state.candidate, task.fitted(), rng)
+            return state if root is None else _with_root(state, root, task)
+        task = task.fitted()
         start = restarts.following(state.start, state.starts, state.roots, task, rng)
         state = replace(
             state,
             start=start,
             latest=exploration.draw(start, self.options.agents or restarts.DRAWS, task, rng),
             starts=state.starts + 1,
-            starts_since_root=state.starts_since_root + 1,
         )
         return _with_candidate(state, task)
 
@@ -82,7 +96,8 @@ class Roots:
         shown = state.candidate or best
         stop = None
         if state.candidate is None and (_is_over(state) or "restarts" in self.options.without):
-            stop = CONVERGED if best else NO_ROOT
+            failure = ONLY_PINNED if state.set_aside else NO_ROOT
+            stop = CONVERGED if best else failure
         return Report(
             consensus=shown.x if shown else state.start.centre,
             swarm=state.latest.x,
@@ -92,7 +107,7 @@ class Roots:
             converged=best is not None,
             stop=stop,
             summary=_summary(state),
-            cautions=(FAMILY,) if best and best.descent.diagnosis.undetermined else (),
+            cautions=state.cautions,
             noisy=state.noise.random,
             minima_decide=True,
             stops_converged=bool(stop and best),
@@ -100,20 +115,18 @@ class Roots:
         )
 
     def resume(self, report: Report, task: Task, rng: np.random.Generator) -> RootSearch:
-        """The stored roots stand, since the run has checked that the residual is the same."""
+        """The stored roots are still roots, since the run has checked the residual."""
         old = self.options.resume(report, task, rng)
-        roots = tuple(
-            replace(basin, descent=phases.as_root(basin.descent, task))
-            for basin in old.basins
-            if basin.converged
-        )
-        return RootSearch(old.latest, old.start, old.noise, roots=roots, starts=old.starts)
+        state = RootSearch(old.latest, old.start, old.noise, starts=old.starts)
+        for basin in old.basins:
+            if basin.converged:
+                root = replace(basin, descent=phases.as_root(basin.descent, task))
+                state = _with_root(state, root, task)
+        return state
 
 
 MAX_DIRECT_MODES = 300  # up to so many are cheap, and the first descent is plain Newton's method
-MODES_FACTOR = (
-    2  # other descents begin with this many times the start's: Newton need not learn them
-)
+MODES_FACTOR = 2  # other descents begin with so many times the start's: Newton need not learn them
 FIRST_RADIUS = 0.3  # of the scale: short first steps keep different starts apart
 
 
@@ -138,44 +151,97 @@ NEAR_ROOT = 1e-2  # a descent that will end at a known root
 SAME_COARSE_END = 0.1  # a descent whose smooth modes have ended where an earlier one's did
 
 
-def _descend(state: RootSearch, old: Basin, task: Task, rng: np.random.Generator) -> RootSearch:
-    """One iteration of the candidate, which is dropped as soon as it leads somewhere known."""
+def _descend(
+    state: RootSearch, old: Basin, task: Task, rng: np.random.Generator
+) -> tuple[RootSearch, Basin | None]:
+    """One iteration of the candidate, and the new root if it has reached one.
+
+    The candidate is dropped as soon as it leads somewhere known.
+    """
     new = replace(old, descent=iteration.advance(old.descent, task, rng))
+    state = replace(state, candidate=None)
     if new.running and old.descent.on_first_level and not new.descent.on_first_level:
         distances = (basins.distance(new.x, x, new, new, task) for x in state.coarse_ends)
         if any(distance < SAME_COARSE_END for distance in distances):
-            return replace(state, candidate=None, repeats=state.repeats + 1)
+            return state, None
         state = replace(state, coarse_ends=(*state.coarse_ends, new.x))
 
     near = SAME_ROOT if new.converged else NEAR_ROOT
-    roots = list(state.roots)
-    for i, root in enumerate(roots):
-        if basins.distance(new.x, root.x, new, root, task) < near:
-            roots[i] = replace(root, hits=root.hits + 1)
-            return replace(state, candidate=None, roots=tuple(roots), repeats=state.repeats + 1)
-    if not new.converged:
-        return replace(state, candidate=new if new.running else None)
-    roots = sorted([*roots, new], key=lambda root: basins.distance_from_guess(root.x, task))
-    return replace(state, candidate=None, roots=tuple(roots), starts_since_root=0)
+    for known in (*state.roots, *state.set_aside):
+        if basins.distance(new.x, known.x, new, known, task) < near:
+            hit = replace(known, hits=known.hits + 1)
+            roots = tuple(hit if root is known else root for root in state.roots)
+            return replace(state, roots=roots), None
+    if new.converged:
+        return state, new
+    return replace(state, candidate=new if new.running else None), None
 
 
-MAX_STARTS_SINCE_ROOT = 60  # and half as many again for each root, since more are then likely
-UNSEEN_ROOTS = 2  # that the stopping rule allows for: these starts are cheap, so it asks for more
-COARSE_ENDS_PER_ROOT = 2  # so many places where starts have led speak for ruggedness as one root
+def _with_root(state: RootSearch, new: Basin, task: Task) -> RootSearch:
+    """List a new root, or set it aside. ``task`` is the user's own, and not the fitted one.
+
+    A root that the grid pins is never a solution. A shape that the grid does not resolve is weaker
+    evidence, as a real layer has one too. So it may be the answer, of which the run then warns.
+    """
+    fitted = task.fitted()
+    if is_pinned(new.x, fitted):
+        state = replace(state, set_aside=(*state.set_aside, new))
+    else:
+        roots = sorted([*state.roots, new], key=lambda root: _remoteness(root, fitted))
+        runner_up = state.roots[:1] if roots[0] is new else (new,)
+        dropped = [root for root in runner_up if _is_unresolved(root, task)]
+        kept = tuple(root for root in roots if not any(root is each for each in dropped))
+        state = replace(state, roots=kept, set_aside=(*state.set_aside, *dropped))
+    return replace(state, cautions=_cautions(state, task))
+
+
+def _remoteness(root: Basin, task: Task) -> float:
+    return basins.distance_from_guess(root.x, task)
+
+
+def _is_unresolved(root: Basin, task: Task) -> bool:
+    space = task.space
+    return bool(unresolved(space.gp, root.x[: space.gp.size], space.box.lower, space.box.upper))
+
+
+def _cautions(state: RootSearch, task: Task) -> tuple[str, ...]:
+    """What may keep the answer from being the solution that the user wants."""
+    if not state.roots:
+        return (PINNED,)
+    answer, *others = state.roots
+    fitted = task.fitted()
+    nearest = min([answer, *state.set_aside], key=lambda root: _remoteness(root, fitted))
+    cautions = (
+        FAMILY if answer.descent.diagnosis.undetermined else None,
+        trivial.caution(answer.x, answer.cost, len(others), task),
+        NEARER if nearest is not answer else None,
+    )
+    return tuple(filter(None, cautions))
+
+
+MAX_STARTS_WITHOUT_ROOT = 60  # nearly four rounds of the cycle, since a run without one has failed
+STEPS_WORTH_A_ROOT = 1250  # after one root, that allows 25 starts of 4 steps, or 11 of 25
 WORTH_MENTIONING = 1e-9  # of their terms: equations that hold less well are not exact
 
 
 def _is_over(state: RootSearch) -> bool:
-    """Whether the starts keep leading to known places, or have long found no root."""
+    """Whether another solution is expected to take more steps than it is worth.
+
+    After n starts have found w solutions, the next finds a new one with the chance
+    w (w + 1) / (n (n − 1)) (Boender and Rinnooy Kan 1987). It takes the mean number of steps.
+    """
     found = len(state.roots)
-    places = max(found + UNSEEN_ROOTS, len(state.coarse_ends) // COARSE_ENDS_PER_ROOT)
-    if found and state.repeats >= restarts.starts_needed(places):
-        return True
-    return state.starts_since_root >= MAX_STARTS_SINCE_ROOT * (1 + found / 2)
+    if not found:
+        return state.starts >= MAX_STARTS_WITHOUT_ROOT
+    steps_to_another = state.steps * (state.starts - 1) / (found * (found + 1))
+    return steps_to_another >= STEPS_WORTH_A_ROOT
 
 
 def _summary(state: RootSearch) -> str:
     text = f"{plural(len(state.roots), 'solution')} found from {plural(state.starts, 'start')}."
+    if state.set_aside:
+        count = plural(len(state.set_aside), "root was", "roots were")
+        text += f" {count} set aside as not resolved by the grid."
     left = state.roots[0].descent.diagnosis.relative_residual if state.roots else 0.0
     if left > WORTH_MENTIONING:
         text += f" There are equations to spare, and they hold to {left:.0e} of their terms."

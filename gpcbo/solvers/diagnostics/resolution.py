@@ -52,13 +52,17 @@ FAINT = 0.05  # of the mean step, for a function with conditions
 STRONG = 0.05  # of the range, for one without
 VIOLENT = 0.25  # of the range, for one that touches one of two bounds
 
-ENERGY = "write the cost with grid.energy, since central differences cannot see that shape"
+# A shape does not tell its cause, so the advice gives each cause with its own cure.
+BLIND = (
+    "Central differences cannot see that shape, on any number of nodes. In place of a derivative "
+    "taken twice, write grid.derivative(u, order=2). For (k u')', or across a jump in the data, "
+    "take np.diff in each cell, as in docs/recipes.md. Write an energy with grid.energy."
+)
 NODES = "use more nodes, or grade them so that several lie within the layer"
-SPIKE = f"has a spike on one node. {ENERGY.capitalize()}."
+SPIKE = f"has a spike on one node. {BLIND}"
 LAYER = f"has a layer no wider than a cell. {NODES.capitalize()}."
 ZIGZAG = (
-    f"zigzags from node to node. For an energy, {ENERGY}. For a residual, look for a thin layer: "
-    f"{NODES}."
+    f"zigzags from node to node. {BLIND} If none of these applies, a thin layer rings: {NODES}."
 )
 
 Fault = tuple[int, str]  # a node, and the words for what the function does there

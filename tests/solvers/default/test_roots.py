@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases.roots import vortex
 from runs import assert_same
 from scipy.optimize import NonlinearConstraint
 
@@ -23,6 +24,13 @@ def test_both_solutions_in_any_units_and_the_smaller_first(units):
     result = solve(lambda u: units * bratu(1)(u), ENDS, rng=0)
     assert result.success and "2 solutions" in result.message
     assert [m.x[15] for m in result.minima] == pytest.approx(BRATU_MIDPOINTS, rel=1e-4)
+
+
+def test_the_search_ends_soon_after_a_root_that_was_hard_to_find():
+    residual, gp, wanted = vortex()
+    result = solve(residual, gp, rng=0)
+    assert result.success and result.nfev < 50_000
+    np.testing.assert_allclose(result.x, wanted, atol=2e-3)
 
 
 def test_the_solution_nearest_to_the_guess_comes_first(tmp_path):

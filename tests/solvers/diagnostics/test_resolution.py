@@ -150,6 +150,15 @@ def test_zigzags_on_few_nodes():
         assert "zigzags" in judge(convection(1e-4, x)[0], x)
 
 
+@pytest.mark.parametrize("nodes", [31, 100, 301])
+def test_a_derivative_taken_twice_zigzags_on_any_grid_and_the_advice_cures_it(nodes):
+    x = np.linspace(0, 1, nodes)
+    load = -1.0 * (x > 0.4)
+    said = judge(fit(x, derivative(x) @ derivative(x), load, [0, 0], inner=True))
+    assert said.index("taken twice, write grid.derivative(u, order=2)") < said.index("more nodes")
+    assert judge(fit(x, derivative(x, 2), load, [0, 0], inner=True)) is None
+
+
 def test_a_layer_along_one_side():
     u = np.outer(np.sin(np.linspace(0, np.pi, 15)), convection(0.005)[0])
     assert "near (0.5, 0) it has a layer" in judge(u)

@@ -1,0 +1,51 @@
+"""Whether a root is the trivial one, which a user who gave another guess seldom wants."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpcbo.solvers.contract import Task
+from gpcbo.solvers.diagnostics.resolution import CONSTANT
+
+VANISHED = 1e-3  # of the guess: Newton's method nears a multiple root slowly, and may stop there
+FLATTENED = 1e-6  # of the guess's range: what a root to round-off may keep of it
+
+
+def caution(root: np.ndarray, cost: float, others: int, task: Task) -> str | None:
+    """A sentence if a root of this ``cost`` has lost the guess's shape, with ``others`` listed."""
+    space = task.space
+    guess = space.mean if task.x0 is None else task.x0
+    listed = "The others are in result.minima."
+    if _is_zero(root, cost, guess, task):
+        search = "No other is in result.minima: try a larger x0, or add a normalisation."
+        return (
+            "The answer is the trivial solution, the zero function, though the guess was not. "
+            f"{listed if others else search}"
+        )
+    if others and _is_constant(root, guess, task):
+        return f"The answer is a trivial solution, a constant, though the guess was not. {listed}"
+    return None
+
+
+def _is_zero(root: np.ndarray, cost: float, guess: np.ndarray, task: Task) -> bool:
+    """A root may be small and yet not zero, so zero itself must solve the equations as well."""
+    if np.abs(_in_units(root, task)).max() >= VANISHED * np.abs(_in_units(guess, task)).max():
+        return False
+    zero = root.copy()
+    zero[: task.space.gp.size] = 0
+    return bool(task.evaluate(task.space.repair(zero[np.newaxis])).cost[0] <= cost)
+
+
+def _is_constant(root: np.ndarray, guess: np.ndarray, task: Task) -> bool:
+    """Whether the root is flat and the guess is not, as when an orbit shrinks to an equilibrium."""
+    guessed = _in_units(guess, task)
+    guessed_range = np.ptp(guessed, axis=0).max()
+    if guessed_range <= CONSTANT * np.abs(guessed).max():
+        return False
+    return bool(np.ptp(_in_units(root, task), axis=0).max() < FLATTENED * guessed_range)
+
+
+def _in_units(x: np.ndarray, task: Task) -> np.ndarray:
+    """``(nodes, components)``: an agent's function, in the prior's standard deviations."""
+    gp = task.space.gp
+    return x[: gp.size].reshape(gp.domain.size, -1) / task.space.unit[: len(gp.kernels)]
