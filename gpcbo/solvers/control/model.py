@@ -15,9 +15,10 @@ _ADVICE = (
     "Agents are on the last axis: write x[0], x[1], ... for the states and u, or u[0], u[1], ..., "
     "for the control, and return several values as a list."
 )
-_COMPLEX = (
+COMPLEX = (
     "Pose a complex state as its real and imaginary parts: z = x[0] + 1j * x[1], with the rates "
-    "[dz.real, dz.imag]. For a complex control, give components=2 to Control and to the GP."
+    "[dz.real, dz.imag]. Join several by np.stack. "
+    "For a complex control, give components=2 to Control and to the GP."
 )
 
 
@@ -29,6 +30,7 @@ class Function:
             raise TypeError(f"{name} must be a function of ({leading}), not {fun!r:.60}")
         self.name = name
         self.fun = fun
+        self.leading = leading
         try:
             arguments = list(inspect.signature(fun).parameters.values())
         except ValueError:  # some built-ins have no signature
@@ -110,9 +112,11 @@ class Model:
         return y[-1] + row("terminal", end, y.shape[1], y.dtype)
 
     def point(self, t: Any, y: np.ndarray, u: np.ndarray, scalar: bool) -> tuple[Any, Any, Any]:
-        """``t, x, u`` as the user's functions know them, and read-only."""
+        """``t, x, u`` as the user's functions know them: read-only, but for a copy of ``t``."""
         u = u[:] if self.components else u[0]
         u.flags.writeable = False
+        if isinstance(t, np.ndarray):
+            t = t.copy()  # two stages share a time, so `t -= 1` must not reach the second
         return t, _states(y, scalar), u
 
 
@@ -141,7 +145,7 @@ def real(name: str, value: Any) -> np.ndarray:
     """``value`` as an array, unless it is complex: NumPy would drop the imaginary parts."""
     values = np.asarray(value)
     if values.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, not complex. {_COMPLEX}")
+        raise TypeError(f"{name} must be real, not complex. {COMPLEX}")
     return values
 
 

@@ -67,6 +67,9 @@ class Vectorised:
         values[:, ~np.isfinite(y[-1]).all(axis=0)] = np.nan
         return values.T
 
+    def confirm(self, limited: Limited | None, plan: Schedule, run: Run, p: Parameters) -> None:
+        """Nothing is to be confirmed, since these are the user's functions themselves."""
+
     def _rates(self, t: Any, y: np.ndarray, u: np.ndarray, data: Any) -> np.ndarray:
         return self.model.rates(t, y, u, *data)
 

@@ -1,95 +1,105 @@
-"""Notice when something that a function reads has changed, so that no compiled copy goes stale."""
+"""Notice when compiled code differs from the user's functions, whatever the cause.
+
+An edit shows in a new trace, even in a branch that no agent has taken. A fault of the translation
+shows in the values.
+"""
 
 from __future__ import annotations
 
-import operator
-import sys
-import types
-from collections.abc import Callable, Iterable, Iterator
+import marshal
+import threading
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "numba", "gpcbo"}
+from gpcbo.solvers.control.model import Function, Parameters
+from gpcbo.solvers.control.tracing import Symbols, Tape, operand
+
+AGREEMENT = 1e-9  # a relative difference that round-off explains, unless terms cancel
+FLOOR = 1e-10  # an absolute one: no nudge shows the round-off of 1 - tanh(x) where that is flat
+NUDGE = 1e-8  # of an argument: far more than round-off, and far less than a fault
+NUDGES = 32  # so many that both sides of a jump are met
+_TAKEN = {"t, x, u": slice(3), "x": slice(1, 2), "": slice(0)}  # of a point, by leading arguments
 
 
 class Watch:
-    """Tells cheaply whether anything that some functions can read has changed.
+    """Tells whether some functions still do the arithmetic that they did, with the same numbers.
 
-    That is their globals, closures and defaults, and the items, attributes and helpers that these
-    lead to. A trace holds their values as they were, so it must then be made again.
+    Args:
+        tape: The tape of the symbols in the other arguments.
+        functions: The user's functions.
+        point: ``t, x, u``, of which each takes some.
+        p: The parameters.
     """
 
-    def __init__(self, functions: Iterable[Callable]) -> None:
-        self.readers = list(_readers(tuple(functions), frozenset(), set()))
-        self.before = [read() for read in self.readers]
+    def __init__(self, tape: Tape, functions: list[Function], point: Any, p: Parameters) -> None:
+        self.tape = tape
+        self.point = point
+        self.calls = [
+            (partial(each.fun, **{k: p[k] for k in p if each.takes(k)}), _TAKEN[each.leading])
+            for each in functions
+        ]
+        self.lock = threading.Lock()  # threads share the tape
+        self.before = self._trace()
 
     def changed(self) -> bool:
         try:
-            return list(map(operator.call, self.readers)) != self.before
-        except (ValueError, TypeError):  # a name now holds another array
+            return self._trace() != self.before
+        except Exception:  # the symbols may no longer fit; compiling anew reports any other cause
             return True
 
-
-def _readers(thing: Any, names: frozenset[str], seen: set[Any]) -> Iterator[Callable[[], Any]]:
-    """Functions that read what can be reached from ``thing`` by code that uses these names."""
-    is_namespace = isinstance(thing, types.ModuleType | type)
-    key = id(thing), names if is_namespace else None
-    if key in seen or _is_library(thing):
-        return
-    seen.add(key)
-    inner: list[Any] = []  # what it leads to
-    namespaces: list[Any] = []  # where it looks up the names
-    if is_namespace:
-        namespaces = [vars(each) for each in getattr(thing, "__mro__", [thing])]
-    elif isinstance(thing, types.FunctionType):
-        names = _names(thing.__code__)
-        namespaces = [thing.__globals__]
-        inner = [thing.__defaults__, thing.__kwdefaults__, thing.__closure__]
-    elif isinstance(thing, types.CellType) and thing != types.CellType():  # one that is not empty
-        yield partial(getattr, thing, "cell_contents")
-        inner = [thing.cell_contents]
-    elif isinstance(thing, np.ndarray):
-        yield thing.tobytes
-    elif isinstance(thing, dict | list | tuple):
-        if not isinstance(thing, tuple):
-            yield thing.copy
-        inner = list(thing.values() if isinstance(thing, dict) else thing)
-    elif isinstance(thing, partial):
-        inner = [thing.func, thing.args, thing.keywords]
-    elif isinstance(thing, types.MethodType):
-        inner = [thing.__func__, thing.__self__]
-    elif isinstance(thing, property):
-        inner = [thing.fget]
-    elif isinstance(thing, types.SimpleNamespace):
-        inner = [vars(thing)]
-    elif not _is_library(type(thing)):  # an instance of the user's class
-        inner = [getattr(thing, "__dict__", None), type(thing)]
-        members = dir(type(thing))
-        names = frozenset(name for name in members if name == "__call__" or name[:2] != "__")
-        slots = [name for name in getattr(thing, "__slots__", ()) if hasattr(thing, name)]
-        if slots:
-            yield partial(operator.attrgetter(*slots), thing)
-    for namespace in namespaces:
-        for name in names & namespace.keys():
-            value = namespace[name]
-            if not (isinstance(value, types.ModuleType) and _is_library(value)):
-                yield partial(namespace.get, name)
-                inner.append(value)
-    for each in inner:
-        yield from _readers(each, names, seen)
+    @np.errstate(all="ignore")
+    def _trace(self) -> bytes:
+        """As bytes, in which NaN equals itself and 1 differs from 1.0."""
+        with self.lock:
+            self.tape.steps = []
+            t, x, u = self.point
+            point = t.copy() if type(t) is Symbols else t, x, u  # as Model.point gives it
+            answers = [_operands(call(*point[taken])) for call, taken in self.calls]
+            return marshal.dumps(
+                (self.tape.steps, answers), 2
+            )  # later versions mark shared objects
 
 
-def _is_library(thing: Any) -> bool:
-    """Whether this is a module, class or function that the user will not edit."""
-    if isinstance(thing, types.ModuleType):
-        return thing.__name__.partition(".")[0] in _LIBRARIES
-    is_code = isinstance(thing, type | types.FunctionType)
-    return is_code and str(thing.__module__).partition(".")[0] in _LIBRARIES
+def _operands(answer: Any) -> Any:
+    if type(answer) is Symbols and answer.shape == (1,):
+        return operand(answer.item())
+    if isinstance(answer, np.ndarray):
+        return _operands(answer.tolist())
+    if isinstance(answer, list | tuple):
+        return list(map(_operands, answer))
+    return operand(answer)
 
 
-def _names(code: types.CodeType) -> frozenset[str]:
-    """The globals and attributes that some code names, with those of the functions inside it."""
-    nested = (_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
-    return frozenset(code.co_names).union(*nested)
+@np.errstate(all="ignore")
+def compare(written: Callable, compiled: Callable, points: np.ndarray) -> None:
+    """Raise unless two functions of a point agree at all ``points``, up to round-off.
+
+    Round-off grows where terms cancel, and can decide the side of a jump. So a value also passes
+    if it lies among those that the written function takes close by.
+    """
+    expected = np.array([written(point) for point in points])
+    found = np.array([compiled(point) for point in points])
+    sizes = np.nan_to_num(np.abs(expected), posinf=0.0)
+    allowed = AGREEMENT * (sizes + np.median(sizes, axis=0)) + FLOOR
+    difference = np.abs(found - expected)
+    agree = _same(found, expected) | (difference <= allowed)
+    rng = np.random.default_rng(0)
+    for k in np.flatnonzero(~agree.all(axis=1)):
+        nudges = NUDGE * (np.abs(points[k]) + 1) * rng.uniform(-1, 1, (NUDGES, len(points[k])))
+        near = np.array([expected[k], *map(written, points[k] + nudges)])
+        spread = np.fmax.reduce(near) - np.fmin.reduce(near)
+        passes = agree[k] | (difference[k] <= 2 * spread) | _same(found[k], near).any(axis=0)
+        if not passes.all():
+            i = np.argmin(passes)
+            raise TypeError(
+                f"at t={points[k, 0]:.6g} it gives {expected[k, i]:.12g} in NumPy, but "
+                f"{found[k, i]:.12g} compiled. Join arrays by np.stack rather than np.array"
+            )
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Infinity and NaN count as one, since either ends an integration."""
+    return (a == b) | ~(np.isfinite(a) | np.isfinite(b))
