@@ -92,7 +92,7 @@ def _headers(line: Line, wanted: list[str]) -> Iterator[Header]:
     if not all(name in text for name in wanted):
         return
     for delimiter in DELIMITERS:
-        names = [MARK.sub("", name) for name in bare.cells(delimiter)]  # a spreadsheet moves it
+        names = [name.removeprefix("# ") for name in bare.cells(delimiter)]  # quoted or moved
         if set(wanted) <= set(names):
             while not names[-1]:
                 names.pop()

@@ -82,7 +82,8 @@ def _converted(values: Any, dtype: Any) -> Any:
 
 
 def _where(test: Any, yes: Any, no: Any) -> Any:
-    return _each(partial(_record, "where", lambda a, b, c: np.where(a, b, c)[()]), test, yes, no)
+    choose = partial(_record, "where", lambda a, b, c: np.asarray(np.where(a, b, c)).item())
+    return _each(choose, test, yes, no)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
