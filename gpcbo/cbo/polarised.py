@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from gpcbo.cbo.cbo import consensus, log_weights
 from gpcbo.cbo.swarm import Swarm
-from gpcbo.domain.checks import choice, positive
+from gpcbo.domain.checks import MAX_VALUES, choice, integer, positive
 from gpcbo.gp import GP
 
 
@@ -86,7 +87,8 @@ class Polarised:
 
     def _distances(self, agents: np.ndarray, gp: GP) -> np.ndarray:
         """‖Uᵢ − Uⱼ‖, a row at a time: all the differences at once could fill the memory."""
-        lower = np.zeros((len(agents), len(agents)))
+        count = integer("agents", len(agents), 0, maximum=math.isqrt(MAX_VALUES))
+        lower = np.zeros((count, count))
         for i in range(1, len(agents)):
             lower[i, :i] = gp.norm(agents[:i] - agents[i], self.norm)
         return lower + lower.T

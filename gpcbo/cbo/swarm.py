@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpcbo.domain.checks import generator, refuse_complex
+from gpcbo.domain.checks import generator, refuse_complex, refuse_large_swarm
 from gpcbo.gp import GP
 
 Cost = Callable[[np.ndarray], np.ndarray]  # from (agents, *gp.shape) to (agents,)
@@ -112,6 +112,7 @@ class Method(ABC):
         """
         if not callable(cost) or not isinstance(gp, GP):
             raise TypeError("steps takes the cost, which must be callable, and then a GP.")
+        refuse_large_swarm(getattr(self, "agents", None), gp.size)
         rng = generator(rng)
         counted = _CountedCost(cost)
         swarm = self.start(counted, gp, rng)

@@ -16,6 +16,8 @@ COMPLEX = (
     "Pose a complex function as its real and imaginary parts, with GP(..., components=2) and "
     "z = u[..., 0] + 1j * u[..., 1]."
 )
+MAX_AGENTS = 1_000_000  # each has some arrays and objects of its own, however few its values
+MAX_VALUES = 200_000_000  # in a swarm: 1.6 GB, of which a step holds several copies
 
 
 def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = False) -> float:
@@ -24,7 +26,7 @@ def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = Fals
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    number = float(value)
+    number = _as_float(value)
     allowed = number >= 0 if zero else number > 0  # NaN is neither
     if not allowed:
         raise ValueError(f"{name} must be {'zero or ' if zero else ''}positive, not {value}")
@@ -33,17 +35,40 @@ def positive(name: str, value: Any, *, zero: bool = False, infinite: bool = Fals
     return number
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
-    """Return a whole number of at least ``minimum`` as an int. ``1e5`` counts as whole."""
-    if type(value) is int and value >= minimum:  # the usual case, which every iteration meets
+def _as_float(value: Any) -> float:
+    """Return a number as a float, which is infinite if the number is too large for one."""
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
+    """Return a whole number within the limits as an int. ``1e5`` counts as whole."""
+    if type(value) is int and minimum <= value <= maximum:  # the case that every iteration meets
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if not float(value).is_integer():
+    if not isinstance(value, numbers.Integral) and not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    if _as_float(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, not {value}")
     return int(math.floor(value))
+
+
+def refuse_large_swarm(agents: Any, values: int) -> None:
+    """Raise if ``agents`` of so many values each would not fit in memory.
+
+    A method of the user's own may have no number of agents, and is let through.
+    """
+    most = min(MAX_AGENTS, MAX_VALUES // values)
+    if isinstance(agents, numbers.Integral) and int(agents) > most:
+        raise ValueError(
+            f"agents must be at most {most:,} here, not {agents:,}. Each takes {values:,} values, "
+            f"and the limits are {MAX_AGENTS:,} agents and {MAX_VALUES:,} values in all"
+        )
 
 
 def flag(name: str, value: Any) -> bool:

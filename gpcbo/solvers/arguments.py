@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -21,13 +23,14 @@ from gpcbo.domain.checks import (
     integer,
     positive,
     real_array,
+    refuse_large_swarm,
     suggest,
     warn,
 )
 from gpcbo.gp import GP
 from gpcbo.solvers.contract import Method, Task, meets_contract
 from gpcbo.solvers.methods import METHODS, name_of, named
-from gpcbo.solvers.parallel.workers import open_pool
+from gpcbo.solvers.parallel.workers import Pool, open_pool
 from gpcbo.solvers.run.constraints import as_constraints
 from gpcbo.solvers.run.evaluate import Evaluator
 from gpcbo.solvers.run.loop import Run
@@ -42,6 +45,8 @@ from gpcbo.solvers.storage.journal import Journal, Snapshot
 from gpcbo.solvers.storage.settings import digest
 
 DEFAULT_EVALS = 200_000  # so that a run with no limit of its own still ends
+MAX_ESS = 10_000_000  # the draws of a larger sample would not fit in memory
+LONGEST_WAIT = threading.TIMEOUT_MAX / 2  # seconds: a longer one overflows the system's clock
 ELSEWHERE = {  # what other libraries call our options
     "seed": "rng",
     "random_state": "rng",
@@ -134,14 +139,16 @@ def prepare(fun: Callable | None, gp: GP, goal: Goal, /, **keywords: Any) -> Run
     limits = _limits(given)
     callback = as_callback(given.callback)
     space = Space(gp, given.bounds, as_parameters(given.parameters))
+    _refuse_large(method, goal, space)
     rng = generator(given.rng)
     guess = None if given.x0 is None else _first_guess(given.x0, space)
     prior = flag("prior", given.prior)
     _refuse_combinations(given, goal, space)
     repeats_steps = given.checkpoint is not None or fun is None
-    stepper = _stepper(method, goal, space, prior, repeats_steps)
+    method_on = functools.partial(_stepper, method, goal, prior=prior, repeats_steps=repeats_steps)
+    stepper = method_on(space)
     objective = _objective(fun, given, goal, space)
-    pool = open_pool(given.workers, objective, _timeout(given.eval_timeout))
+    pool = _pool(given, objective)
 
     journal = Journal(Snapshot(rng.bit_generator.state))
     checkpoint = None
@@ -172,7 +179,20 @@ def prepare(fun: Callable | None, gp: GP, goal: Goal, /, **keywords: Any) -> Run
         has_constraints=bool(objective.constraints),
         constraint_tol=limits.constraint_tol,
     )
-    return Run(stepper, task, evaluator, rng, journal, checkpoint, callback, progress)
+    is_prior = prior or goal is Goal.POSTERIOR
+    return Run(
+        stepper, task, evaluator, rng, journal, checkpoint, callback, progress, method_on, is_prior
+    )
+
+
+def _pool(given: Arguments, objective: Objective) -> Pool:
+    """Where the evaluations take place. Other processes are compared with this one."""
+    pool = open_pool(given.workers, objective, _timeout(given.eval_timeout))
+    if not pool.apart:
+        return pool
+    from gpcbo.solvers.parallel.agreement import ComparedPool
+
+    return ComparedPool(pool)
 
 
 def _stepper(method: Any, goal: Goal, space: Space, prior: bool, repeats_steps: bool) -> Method:
@@ -299,6 +319,17 @@ def _refuse_combinations(given: Arguments, goal: Goal, space: Space) -> None:
         )
 
 
+def _refuse_large(method: Any, goal: Goal, space: Space) -> None:
+    """Refuse counts that would exhaust the memory."""
+    values = space.size
+    if goal is Goal.POSTERIOR:
+        from gpcbo.solvers.sampling.sampler import SWARM_A_CHAIN
+
+        integer("ess", method.ess, maximum=MAX_ESS)
+        values *= SWARM_A_CHAIN
+    refuse_large_swarm(getattr(method, "agents", None), values)
+
+
 def _limits(given: Arguments) -> Limits:
     """The reasons to stop, checked."""
     max_evals = given.max_evals
@@ -326,7 +357,7 @@ def _count_limit(name: str, value: Any, least: int) -> float:
 def _timeout(seconds: Any) -> float | None:
     if seconds is None or positive("eval_timeout", seconds, infinite=True) == math.inf:
         return None
-    return float(seconds)
+    return min(float(seconds), LONGEST_WAIT)
 
 
 def _first_guess(x0: Any, space: Space) -> np.ndarray:

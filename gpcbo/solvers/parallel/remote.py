@@ -8,9 +8,11 @@ what `Raised` is for.
 from __future__ import annotations
 
 import functools
+import math
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -23,6 +25,9 @@ import numpy as np
 from gpcbo.solvers.run.objective import Objective
 
 WATCH_SECONDS = 0.5  # between a worker's checks that its parent is still there
+OWN_IMPORTS = (
+    "A worker imports your modules for itself, and misses what was set in them at run time."
+)
 
 
 class RemoteTraceback(Exception):
@@ -94,7 +99,7 @@ Reply = np.ndarray | Raised | None  # None if the time ran out
 def received(reply: Reply) -> np.ndarray | None:
     """In the calling process: a worker's table, or its exception raised."""
     if isinstance(reply, Raised):
-        raise reply.error() from RemoteTraceback(f"\n{reply.traceback}")
+        raise reply.error() from RemoteTraceback(f"\n{reply.traceback}{OWN_IMPORTS}")
     return reply
 
 
@@ -141,6 +146,8 @@ def evaluate_group(
 
 def evaluate_prepared(piece: np.ndarray) -> Reply:
     """The same for the payload that `prepare` was given, which need not travel again."""
+    if not _prepared:  # loky has put this process in another's place
+        os._exit(1)  # the pool then starts and prepares one itself, and repeats the piece
     return evaluate(_prepared, None, piece)
 
 
@@ -148,6 +155,8 @@ def prepare(payload: bytes) -> Raised | None:
     """Load the functions, with all that they import."""
     global _prepared
     _prepared = payload
+    # loky takes a growth of 300 MB for a leak and replaces the process, which loses a cost's cache.
+    vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = math.inf
     try:
         _unpack(payload)
     except Exception as error:

@@ -23,6 +23,7 @@ from gpcbo.solvers.run.objective import Objective
 
 PIECES = 16  # of a vectorised batch: fixed, since a cost's last bits may depend on its batch
 ATTEMPTS = 3  # local workers that may die of one piece
+MAX_PROCESSES = 1024  # each is an interpreter of some 50 MB
 TASK_SECONDS = 0.5  # of work that one Dask task should hold
 POLL_SECONDS = 2.0  # without news from Dask, after which its workers are counted
 
@@ -34,6 +35,7 @@ class Pool:
     """Evaluates in this process."""
 
     serial = True
+    apart = False  # whether it evaluates in other processes
 
     def __init__(
         self, objective: Objective, timeout: float | None = None, pieces: int = PIECES
@@ -58,6 +60,10 @@ class Pool:
         for key, piece in pieces.items():
             yield key, self.objective(piece)
 
+    def objection(self, x: np.ndarray) -> str | None:
+        """What is wrong with the way in which the answer ``x`` was evaluated, if anything."""
+        return None
+
     def close(self) -> None:
         """Release what this pool started; a user's executor or client stays open."""
 
@@ -73,6 +79,7 @@ class ExecutorPool(Pool):
         if isinstance(executor, futures.ThreadPoolExecutor):
             self.task: Any = functools.partial(remote.within, objective, timeout)
         else:
+            self.apart = True
             self.task = functools.partial(remote.evaluate, _pack(objective), timeout)
 
     def map(self, pieces: Pieces) -> Tables:
@@ -96,6 +103,8 @@ class _Worker:
 
 class LocalPool(Pool):
     """Fresh processes, by loky: safe after OpenMP, and in scripts with no ``__main__`` guard."""
+
+    apart = True
 
     def __init__(self, objective: Objective, timeout: float | None, count: int) -> None:
         super().__init__(objective, timeout)
@@ -142,7 +151,7 @@ class LocalPool(Pool):
         """Start the workers that are missing, and give a piece to each that is free."""
         from loky import ProcessPoolExecutor
 
-        while todo and len(self.workers) < self.count:
+        while todo and len(self.workers) < min(self.count, len(pieces)):
             executor = ProcessPoolExecutor(1, initializer=remote.serve, initargs=(os.getpid(),))
             loading = executor.submit(remote.prepare, self.payload)
             self.workers.append(_Worker(executor, deque([(None, loading)])))
@@ -182,6 +191,7 @@ class DaskPool(Pool):
     """A ``distributed.Client``, whose scheduler repeats the tasks of a lost worker."""
 
     serial = False
+    apart = True
 
     def __init__(self, objective: Objective, timeout: float | None, client: Any) -> None:
         super().__init__(objective, timeout)
@@ -253,6 +263,11 @@ def open_pool(workers: Any, objective: Objective, timeout: float | None) -> Pool
         count = cpu_count()
     if count < 1:
         raise ValueError(f"workers must be at least 1, or -1 for every core, not {workers}.")
+    if count > MAX_PROCESSES:
+        raise ValueError(
+            f"workers must be at most {MAX_PROCESSES:,}, not {workers}. Pass -1 for every core, or "
+            "a distributed.Client for several machines."
+        )
     if count > 1 or timeout is not None:  # only another process can be stopped safely
         return LocalPool(objective, timeout, count)
     return Pool(objective, pieces=1 if workers is None else PIECES)

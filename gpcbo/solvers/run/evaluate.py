@@ -13,7 +13,7 @@ from gpcbo.solvers.contract import Report, Values
 from gpcbo.solvers.parallel.workers import Pieces, Pool
 from gpcbo.solvers.run.objective import returned
 from gpcbo.solvers.run.status import LimitReached, Limits, Status
-from gpcbo.solvers.run.table import FAILED, HEAD, stack, unpack
+from gpcbo.solvers.run.table import FAILED, HEAD, all_failed, stack, unpack
 from gpcbo.solvers.run.tally import Tally
 from gpcbo.solvers.storage.journal import Journal
 
@@ -118,7 +118,7 @@ class Evaluator:
         for start, agents in self.pool.split(batch).items():
             table = self.objective.table(agents, values[start : start + len(agents)])
             tables.append(self._same_width(table))
-        self._record(position, batch, np.concatenate(tables), rounds=1)
+        self._record(position, batch, stack(tables), rounds=1)
 
     def limit_reached(self) -> Status | None:
         """The target or the time limit, if either has been reached."""
@@ -188,10 +188,14 @@ class Evaluator:
         raise LimitReached(Status.MAX_EVALS)
 
     def _same_width(self, table: np.ndarray) -> np.ndarray:
-        """The table, if it has as many values an agent as the first had."""
+        """The table, if it has as many values an agent as the first that did not fail."""
+        if self.example is not None and table.shape[1] == len(self.example):
+            return table
+        if all_failed(table):  # a single NaN may stand for a whole residual
+            return FAILED.repeat(len(table), axis=0)
         if self.example is None:
             self.example = table[0]
-        elif table.shape[1] != len(self.example):
+        else:
             before = len(self.example) - HEAD
             now = table.shape[1] - HEAD
             raise ValueError(

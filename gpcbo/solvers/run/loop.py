@@ -17,6 +17,8 @@ from gpcbo.solvers.diagnostics.verdict import run_checks
 from gpcbo.solvers.run.evaluate import Evaluator
 from gpcbo.solvers.run.outcome import Iteration, Outcome
 from gpcbo.solvers.run.progress import Bar
+from gpcbo.solvers.run.scales import rescaled, wider_scales
+from gpcbo.solvers.run.space import Space
 from gpcbo.solvers.run.status import LimitReached, Status
 from gpcbo.solvers.run.tally import Tally
 from gpcbo.solvers.storage import recheck
@@ -42,10 +44,13 @@ class Run:
     checkpoint: Checkpoint | None
     callback: Callable[[OptimizeResult], bool] | None  # true ends the run
     progress: bool
+    method_on: Callable[[Space], Method]  # the same method, for a space with other scales
+    is_prior: bool  # whether the GP and the parameters' scales are prior knowledge
     status: Status | None = None  # until there is a reason to stop
     notes: list[str] = field(default_factory=list)  # for the end of the message
 
     def __post_init__(self) -> None:
+        self.given = self.task  # before any scale is widened
         self.limits = self.evaluator.limits
         self.outcome = Outcome(self.task, self.limits, self.method.returns_consensus)
 
@@ -82,6 +87,8 @@ class Run:
         space = self.task.space
         checks = self.evaluator.objective.checks
         objections = run_checks(checks, self.outcome.shaped(answer.x), space.named(answer.x))
+        if difference := self._workers_objection(answer):
+            objections.insert(0, difference)
         self._warn(objections)
         result = self.result(self.status, answer, objections)
         if result.success and not checks:
@@ -99,10 +106,17 @@ class Run:
         best = self.evaluator.total
         notes = list(self.notes)
         timeouts = self.evaluator.timeouts
+        all_timed_out = timeouts >= best.nfev
         if timeouts:
             notes.append(f"{timeouts} evaluation(s) exceeded eval_timeout and counted as failed.")
         answer = answer or self.outcome.answer(self.journal.snapshot.report, best)
-        return self.outcome.result(status, self.journal, best, answer, objections, notes)
+        result = self.outcome.result(status, self.journal, best, answer, objections, notes)
+        if all_timed_out and answer.fun == math.inf:
+            result.message = (
+                f"All {timeouts} evaluation(s) took longer than eval_timeout. Raise it, or time "
+                "the cost on gp.sample(1) to see whether it hangs."
+            )
+        return result
 
     def _iteration(self) -> Iteration:
         return self.outcome.intermediate(self.journal.snapshot)
@@ -128,6 +142,9 @@ class Run:
         """Start the method, or evaluate the only function that the conditions allow."""
         space = self.task.space
         if space.unknowns:
+            fits_gp = not (self.is_prior or self.method.returns_consensus)
+            self.journal.scales = wider_scales(self.given, self.is_prior, fits_gp)
+            self._rescale()
             state = self.method.start(self.task, self.rng)
             self._commit(state, self.method.report(state), 0)
             return
@@ -135,6 +152,13 @@ class Run:
         costs = self.evaluator.evaluate(swarm, position=0).cost
         stop = "The conditions leave only one function."
         self._commit(None, Report(swarm[0], swarm, costs, 0.0, converged=True, stop=stop), 0)
+
+    def _rescale(self) -> None:
+        """Pose the task, and the method, on the journal's scales."""
+        if self.journal.scales:
+            space = rescaled(self.given.space, self.journal.scales)
+            self.task = replace(self.given, space=space)
+            self.method = self.method_on(space)
 
     def _commit(self, state: object, report: Report, nit: int) -> None:
         """Make a finished step the point from which the run would resume."""
@@ -178,6 +202,12 @@ class Run:
             if fun < math.inf:
                 return Tally(x=report.consensus, fun=fun, violation=violation)
         return self.outcome.answer(report, best)
+
+    def _workers_objection(self, answer: Tally) -> str | None:
+        """How the workers differ from this process at the answer, unless that may have hung."""
+        if answer.x is None or (answer.fun == math.inf and self.evaluator.timeouts):
+            return None
+        return self.evaluator.pool.objection(answer.x)
 
     def _warn(self, objections: Sequence[str] = ()) -> None:
         """Give the objections to the answer, and the method's cautions, as warnings."""
@@ -237,6 +267,9 @@ class Run:
             self.rng = np.random.Generator(kinds[kind]())
         if self.journal.early:
             self.evaluator.example = self.journal.early[0][1]
+        self._rescale()
+        if self.journal.scales and stored.state is not None:  # it was read on the given scales
+            self.journal.snapshot = stored._replace(report=self.method.report(stored.state))
         self.rewind()
 
     def rewind(self) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpcbo.solvers.run.constraints import Constraint
-from gpcbo.solvers.run.table import pack
+from gpcbo.solvers.run.table import FAILED, pack
 
 HOOK = "gpcbo_check"  # the attribute by which a function has the answer checked
 
@@ -72,6 +72,10 @@ class Objective:
         below = []
         for constraint in self.constraints:
             values = self._call(constraint.fun, "a constraint", batch)
+            if (
+                values.size and np.isnan(values).all()
+            ):  # in any shape, which need not fit the limits
+                return FAILED.repeat(count, axis=0)
             finite &= np.isfinite(values).reshape(count, -1).all(axis=1)
             equalities, inequalities = constraint.split(values)
             equal.append(equalities)
@@ -80,22 +84,20 @@ class Objective:
 
     def _call(self, fun: Callable, name: str, batch: np.ndarray, args: tuple = ()) -> np.ndarray:
         """Call ``fun`` on its own copy of the batch; the answer has the agents on axis 0."""
-        count = len(batch)
-        size = batch.shape[1] - len(self.names)
-        agents = batch[:, :size].copy().reshape(count, *self.shape)
-        parameters = {}
-        for column, key in enumerate(self.names, size):
-            parameters[key] = batch[:, column].copy() if self.vectorized else batch.item(0, column)
         if not self.vectorized:
-            return returned(fun(agents[0], *args, **parameters), name)[np.newaxis]
+            return returned(self._apply(fun, batch[0], args), name)[np.newaxis]
+        count = len(batch)
+        shape = (count, *self.shape)
         try:
-            answer = fun(agents, *args, **parameters)
+            answer = self._apply(fun, batch, args)
         except (ValueError, TypeError, IndexError) as error:
-            error.add_note(
-                f"gpcbo gave {name} a batch of shape {agents.shape}, agents first. "
-                "If it takes one function at a time, pass vectorized=False."
-            )
-            if self.names:
+            copies = batch[:1].repeat(count, axis=0)
+            if self._takes(fun, batch[0], args) and not self._takes(fun, copies, args):
+                error.add_note(
+                    f"gpcbo gave {name} a batch of shape {shape}, agents first, but it seems to "
+                    "take one function at a time. If so, pass vectorized=False."
+                )
+            if self.names and "broadcast" in str(error):
                 error.add_note(
                     f"Each parameter has shape ({count},): write {self.names[0]}[:, None] to "
                     "combine it with nodal values."
@@ -108,28 +110,45 @@ class Objective:
             return values[np.newaxis]  # the agents' axis was squeezed away
         got = f"shape {values.shape}" if values.ndim else "one number"
         raise ValueError(
-            f"{name} returned {got} for a batch of shape {agents.shape}. Keep the agents on axis "
+            f"{name} returned {got} for a batch of shape {shape}. Keep the agents on axis "
             "0 of the answer, or pass vectorized=False to be given one function at a time."
         )
 
+    def _apply(self, fun: Callable, flat: np.ndarray, args: tuple) -> Any:
+        """What ``fun`` returns for a copy of one flat agent, or of a batch."""
+        size = flat.shape[-1] - len(self.names)
+        functions = flat[..., :size].copy().reshape(*flat.shape[:-1], *self.shape)
+        parameters = {}
+        for column, key in enumerate(self.names, size):
+            parameters[key] = flat.item(column) if flat.ndim == 1 else flat[:, column].copy()
+        return fun(functions, *args, **parameters)
+
+    def _takes(self, fun: Callable, flat: np.ndarray, args: tuple) -> bool:
+        """Whether that call ends without an exception."""
+        try:
+            self._apply(fun, flat, args)
+        except Exception:
+            return False
+        return True
+
 
 def check_keywords(objective: Objective) -> None:
-    """Refuse a function that cannot take the parameters, before anything is evaluated."""
-    if not objective.names:
-        return
+    """Refuse a function that cannot take the parameters or needs more, before any evaluation."""
     functions = [(objective.name, objective.fun, objective.args)]
     functions += [("constraint", each.fun, ()) for each in objective.constraints]
     for name, fun, args in functions:
         try:
-            signature = inspect.signature(fun)  # type: ignore[arg-type]
+            signature = inspect.signature(fun, follow_wrapped=False)  # type: ignore[arg-type]
         except (TypeError, ValueError):  # it is told, or is a built-in
             continue
         try:
             signature.bind(None, *args, **dict.fromkeys(objective.names))
         except TypeError as error:
+            given = ", ".join(["u", *["*args"] * bool(args), *objective.names])
             raise TypeError(
-                f"The {name} must take every parameter by keyword, even one that it does not use, "
-                f"as in def {name}(u, {', '.join(objective.names)}): {error}."
+                f"The {name} is called as in def {name}({given}), and that fails: {error}. It must "
+                "take every parameter by keyword, even one that it does not use. A further unknown "
+                "needs a guess in parameters=, and a known value a default or the cost's args=."
             ) from None
 
 

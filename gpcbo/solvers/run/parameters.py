@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gpcbo.domain.checks import positive, real_array
+
+MAX_PARAMETERS = 2000  # each is a mode of its own, and a descent takes their cube in time
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class Parameter:
     Args:
         guess: Where the search starts.
         scale: How far off the guess may be. The default is half of its size, or 1 if it is 0, and
-            at most a quarter of the width of the bounds.
+            at most a quarter of the width of the bounds. A tiny scale that the cost does not feel
+            is widened, as that of a guess like ``sin(pi)`` must be.
         bounds: ``(lower, upper)``, each a number or ``None``. They hold in every agent.
 
     Example:
@@ -35,6 +38,7 @@ class Parameter:
     guess: float
     scale: float | None = None
     bounds: tuple[float | None, float | None] | None = None
+    default_scale: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         guess = real_array("guess", self.guess)
@@ -57,6 +61,7 @@ class Parameter:
         if scale is None:
             candidates = abs(float(guess)) / 2, (high - low) / 4
             scale = min((each for each in candidates if 0 < each < np.inf), default=1.0)
+        object.__setattr__(self, "default_scale", self.scale is None)
         object.__setattr__(self, "guess", float(guess))
         object.__setattr__(self, "scale", positive("scale", scale))
         object.__setattr__(self, "bounds", (low, high))
@@ -66,6 +71,11 @@ def as_parameters(given: Any) -> dict[str, Parameter]:
     """Check the ``parameters`` argument."""
     if not isinstance(given, Mapping | None):
         raise TypeError(f'parameters must map names to guesses, as in {{"a": 15}}, not {given!r}')
+    if given and len(given) > MAX_PARAMETERS:
+        raise ValueError(
+            f"parameters has {len(given):,} names, and the limit is {MAX_PARAMETERS:,}. Make so "
+            "many unknowns the values of a function, for instance of another component"
+        )
     checked = {}
     for name, guess in (given or {}).items():
         if not isinstance(name, str) or not name.isidentifier():

@@ -18,6 +18,11 @@ HEAD = 3  # the columns that every row has
 FAILED = np.array([[0.0, 0.0, np.inf]])  # an agent that gave no answer, not even its shape
 
 
+def all_failed(table: np.ndarray) -> bool:
+    """Whether no agent has a finite cost. The width of such a table tells nothing."""
+    return bool((table[:, COST] == np.inf).all())
+
+
 def pack(cost: np.ndarray, residual: np.ndarray, equal: list, below: list) -> np.ndarray:
     """A table. ``equal`` and ``below`` hold a block of columns for each constraint."""
     table = np.zeros((len(cost), HEAD))

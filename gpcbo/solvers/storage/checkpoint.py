@@ -92,6 +92,7 @@ class Checkpoint:
             "rng": snapshot.rng,
             "early": journal.early,
             "best": journal.best,
+            "scales": journal.scales,
             "journal": {
                 "keys": np.array(list(journal.rows), np.int64).reshape(-1, 2),
                 "lengths": np.array([len(row) for row in rows], np.int64),
@@ -153,6 +154,7 @@ class Checkpoint:
             early=content["early"],
             asked=content["asked"],
             best=content.get("best"),
+            scales=content.get("scales", {}),
         )
 
     def _with_state(self, snapshot: Snapshot, stored: dict[str, Any]) -> Snapshot:

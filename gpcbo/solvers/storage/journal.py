@@ -45,6 +45,7 @@ class Journal:
         early: The first agents of finite cost, each with its row.
         best: The best agent and its row; ``None`` in a checkpoint of format 1.
         asked: The position and the agents of a batch that ``Optimizer.ask`` has handed out.
+        scales: Those that were widened at the start, by the number of their group.
     """
 
     snapshot: Snapshot
@@ -54,6 +55,7 @@ class Journal:
     early: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     asked: tuple[int, np.ndarray] | None = None
     best: tuple[np.ndarray, np.ndarray] | None = None
+    scales: dict[str, float] = field(default_factory=dict)
     on_change: Callable[[], None] = lambda: None
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpcbo.solvers.parallel.workers import Pool
-from gpcbo.solvers.run.table import COST, FAILED, stack, unpack
+from gpcbo.solvers.run.table import COST, FAILED, all_failed, stack, unpack
 from gpcbo.solvers.storage.journal import HISTORY, Journal
 
 REPEATS = (1, 4, 10)  # evaluations of each agent so far, at each stage of the test
@@ -91,7 +91,7 @@ def _difference(probe: Probe, column: int, now: float) -> str:
 
 def _same_columns(table: np.ndarray, example: np.ndarray) -> bool:
     """Whether a table has as many residuals, equalities and inequalities as a stored row."""
-    if table is FAILED:
+    if all_failed(table):
         return True
     return table.shape[1] == len(example) and np.array_equal(table[0, :COST], example[:COST])
 

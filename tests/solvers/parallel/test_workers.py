@@ -1,5 +1,7 @@
 """Workers: the same result from every kind and number, and none lost with a worker."""
 
+import functools
+import importlib
 import multiprocessing
 import os
 import signal
@@ -15,10 +17,11 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from runs import ANSWER, ENVIRONMENT, METHODS, Counted, assert_same, cost, make_gp, residual
+from runs import ANSWER, ENVIRONMENT, METHODS, Counted, assert_same, cost, jac, make_gp, residual
 from scipy.optimize import NonlinearConstraint
 
-from gpcbo import iterate, least_squares, minimize
+from gpcbo import Control, iterate, least_squares, minimize, posterior
+from gpcbo.solvers.parallel import agreement
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 gp = make_gp()
@@ -173,6 +176,132 @@ def test_an_unguarded_script_leaves_no_worker_behind(sent, tmp_path):
     assert ("interrupted: True" in out) == (sent == "SIGINT")
 
 
+def test_a_worker_keeps_a_large_cache(tmp_path):
+    cache = []
+
+    def simulation(u):
+        if not cache:
+            cache.append(np.ones(45_000_000))
+            time.sleep(1.1)  # loky looks at a worker's memory once a second
+        (tmp_path / f"pid {os.getpid()}").touch()
+        return cost(u)
+
+    simulation.gpcbo_workers_only = True
+    assert_same(run(simulation, eval_timeout=1e10), run(cost))
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+# Settings that the workers miss
+
+
+MODEL = """
+import numpy as np
+TARGET, CEILING = 1.0, np.inf
+def residual(u): return u - TARGET
+def cost(u): return np.sum(residual(u) ** 2, axis=-1)
+def linear(u): return np.sum(u * (u - 2 * TARGET), axis=-1)
+def late(u): return np.sum((u - 30) ** 2 + np.maximum(u - CEILING, 0), axis=-1)
+def rhs(t, x, u): return u - TARGET
+"""
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch, client):
+    """A module that workers can import, with settings that only this process has changed."""
+    name = f"model_{tmp_path.name}"
+    (tmp_path / f"{name}.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.append(str(tmp_path)))
+    module = importlib.import_module(name)
+    module.TARGET, module.CEILING = 3.0, 25.0
+    return module
+
+
+@pytest.mark.parametrize("options", [{"workers": 2}, {"eval_timeout": 60}])
+def test_a_missed_setting_is_refused_before_it_reaches_the_checkpoint(model, options, tmp_path):
+    with pytest.raises(ValueError, match="workers solve another problem.*args="):
+        run(model.cost, checkpoint=tmp_path / "run.npz", **options)
+    assert_same(run(model.cost, checkpoint=tmp_path / "run.npz"), run(model.cost))
+
+
+def test_a_missed_setting_is_refused_by_every_solver(model, client):
+    noise = np.random.default_rng(0)
+    control = Control(gp.domain, model.rhs, 0, terminal=lambda x: x**2)
+    slack = NonlinearConstraint(model.residual, -np.inf, 100)
+    for attempt in [
+        lambda: run(model.linear, workers=client),  # which agrees at the mean
+        lambda: run(lambda u: 1e9 + model.cost(u), workers=client),
+        lambda: run(lambda u: model.cost(u) + noise.normal(size=len(u)), workers=client),
+        lambda: run(model.residual, least_squares, workers=client),
+        lambda: run(cost, constraints=slack, workers=client),
+        lambda: run(model.cost, jac=jac, workers=client),
+        lambda: posterior(model.cost, gp, rng=0, workers=client),
+        lambda: control.minimize(gp, rng=0, workers=client),
+    ]:
+        with pytest.raises(ValueError, match="workers solve another problem"):
+            attempt()
+
+
+def test_a_setting_that_shows_only_at_the_answer_is_no_success(model, client):
+    with pytest.warns(UserWarning, match="workers solve another problem"):
+        result = run(model.late, workers=client, target=1000, max_evals=1000)
+    assert result.fun <= 1000 and not result.success
+
+
+NOISES = {
+    "normal": lambda rng, u: cost(u) + rng.normal(),
+    "rounded": lambda rng, u: np.round(cost(u) + 0.3 * rng.normal()),
+    "heavy": lambda rng, u: cost(u) + rng.standard_cauchy(),
+    "rare": lambda rng, u: cost(u) - 5 * (rng.random() < 0.1),
+    "failing": lambda rng, u: cost(u) + (np.nan if rng.random() < 0.3 else 0),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_noise_is_no_difference(noise, processes):
+    def seeded_apart(seed, generators, u):
+        is_worker = multiprocessing.parent_process() is not None
+        return noise(generators.setdefault(0, np.random.default_rng([seed, is_worker])), u)
+
+    for seed in range(4):
+        own = functools.partial(noise, np.random.default_rng(seed))
+        by_process = functools.partial(seeded_apart, seed, {})
+        for fun in own, by_process:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*workers")
+                assert run(fun, workers=processes, method="cbo", max_evals=41).nfev == 41
+
+
+def test_the_comparison_leaves_the_callers_state_alone(processes):
+    counted = Counted()
+    assert_same(run(counted, workers=processes), run(cost))
+    assert counted.count == 0
+
+
+@posix
+@pytest.mark.parametrize(
+    ("fail", "text"),
+    [
+        (lambda: importlib.import_module("only_there"), "raises ModuleNotFoundError"),
+        (lambda: os._exit(3), "crashes"),
+        (lambda: sum(range(10**15)), "no answer"),
+    ],
+)
+def test_a_cost_may_run_only_on_the_workers(fail, text, processes, monkeypatch):
+    def simulation(u):
+        if multiprocessing.parent_process() is None:
+            fail()
+        return cost(u)
+
+    processes.submit(cost, ANSWER).result()
+    monkeypatch.setattr(agreement, "GRACE", 0.5 if text == "no answer" else 60)
+    with pytest.warns(UserWarning, match=f"cannot be compared.*{text}.*gpcbo_workers_only"):
+        assert_same(run(simulation, workers=processes), run(cost))
+    simulation.gpcbo_workers_only = True
+    with warnings.catch_warnings(action="error"):
+        assert_same(run(simulation, workers=processes), run(cost))
+
+
 # Exceptions that do not travel
 
 
@@ -278,6 +407,12 @@ def test_a_whole_batch_that_hangs_before_its_shape_is_known():
         result = run(late, least_squares, agents=4, workers=threads, eval_timeout=0.5)
     release.set()
     assert result.fun == cost(result.x) and result.history["best"][0] == np.inf
+
+
+def test_a_run_in_which_all_time_out_says_so():
+    with ThreadPoolExecutor(4) as threads, pytest.warns(UserWarning, match="eval_timeout"):
+        result = run(lambda u: time.sleep(1), workers=threads, eval_timeout=0.01, max_evals=30)
+    assert "longer than eval_timeout. Raise it" in result.message and "NaN" not in result.message
 
 
 def test_a_dask_client_without_workers_says_that_it_waits(client):
