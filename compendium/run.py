@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import os
 import re
 import sys
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,14 @@ from compendium import params
 
 # That of the running interpreter, whichever kernel the notebook was saved with.
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+# In place of a cell's code. The site would skip an empty cell, with its figures.
+LEFT_OUT = "# The stored copy leaves out the code of this cell."
 
 
 def run(notebook: Path, output: Path, section: str | None = None, /, **changes: Any) -> None:
     """Execute ``notebook`` into ``output``, with a section of params.yaml and then ``changes``."""
     source = nbformat.read(notebook, as_version=4)
-    cells = [cell for cell in source.cells if "parameters" in cell.metadata.get("tags", ())]
+    cells = _tagged(source, "parameters")
     if not cells:
         raise ValueError(f"{notebook} has no cell tagged 'parameters'. See template.ipynb.")
     defaults = params.assignments(cells[0].source)
@@ -34,6 +38,8 @@ def run(notebook: Path, output: Path, section: str | None = None, /, **changes: 
     executed = papermill.execute_notebook(source, None, values, progress_bar=False, config=config)
     output.mkdir(parents=True, exist_ok=True)
     _tidy(executed, Path(os.path.relpath(notebook.parent, output)).as_posix())
+    _merge_parameters(executed)
+    _drop_storing(executed)
     text = nbformat.writes(executed) + "\n"
     (output / notebook.name).write_text(text, encoding="utf-8", newline="\n")
 
@@ -60,6 +66,60 @@ def _section(
             f"params.yaml: {name} lacks {lacking}. The notebook's value applies.", file=sys.stderr
         )
     return values
+
+
+def _tagged(notebook: nbformat.NotebookNode, tag: str) -> list[nbformat.NotebookNode]:
+    return [cell for cell in notebook.cells if tag in cell.metadata.get("tags", ())]
+
+
+def _merge_parameters(executed: nbformat.NotebookNode) -> None:
+    """Write the run's values into the notebook's own cell, and remove the one papermill added."""
+    own = _tagged(executed, "parameters")[0]
+    (added,) = _tagged(executed, "injected-parameters")
+    text, defaults = own.source.encode(), _values(own.source)  # ast counts columns in bytes
+    starts = [0, *accumulate(map(len, text.splitlines(keepends=True)))]
+    edits = []
+
+    def compare(old: ast.expr, new: ast.expr) -> None:
+        if _keys(old) and _keys(old).keys() == _keys(new).keys():  # keep a mapping's comments
+            for key, value in _keys(new).items():
+                compare(_keys(old)[key], value)
+        elif ast.dump(old) != ast.dump(new):
+            start = starts[old.lineno - 1] + old.col_offset
+            end = starts[(old.end_lineno or 0) - 1] + (old.end_col_offset or 0)
+            edits.append((start, end, ast.get_source_segment(added.source, new) or ""))
+
+    for name, value in _values(added.source).items():
+        if name in defaults:
+            compare(defaults[name], value)
+        else:
+            text += f"\n{name} = {ast.get_source_segment(added.source, value)}".encode()
+    for start, end, written in sorted(edits, reverse=True):
+        text = text[:start] + written.encode() + text[end:]
+    own.source = text.decode()
+    executed.cells.remove(added)
+
+
+def _values(source: str) -> dict[str, ast.expr]:
+    """The expression that a cell assigns to each name."""
+    lines = [line for line in ast.parse(source).body if isinstance(line, ast.Assign)]
+    return {ast.unparse(line.targets[0]): line.value for line in lines}
+
+
+def _keys(value: ast.expr) -> dict[str, ast.expr]:
+    """The expression for each key, if ``value`` is a mapping."""
+    pairs = zip(value.keys, value.values, strict=True) if isinstance(value, ast.Dict) else ()
+    return {ast.dump(key): item for key, item in pairs if key}
+
+
+def _drop_storing(executed: nbformat.NotebookNode) -> None:
+    """Of a cell tagged ``storing``, keep only the figures and tables that it shows."""
+    for cell in _tagged(executed, "storing"):
+        if shown := [output for output in cell.get("outputs", ()) if "data" in output]:
+            cell.source, cell.outputs = LEFT_OUT, shown
+            cell.metadata.tags.append("remove-input")  # the site then shows the outputs alone
+        else:
+            executed.cells.remove(cell)
 
 
 def _tidy(executed: nbformat.NotebookNode, home: str) -> None:
