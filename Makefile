@@ -5,7 +5,7 @@ INSTALL := $(PY) -m pip install --disable-pip-version-check --constraint constra
 READY := .venv/installed-dev
 PAPER := $(sort $(wildcard notebooks/0[1-6]*.ipynb notebooks/1[01]_*.ipynb))
 
-.PHONY: help setup run test lint lab reproduce benchmarks
+.PHONY: help setup run test lint site lab reproduce benchmarks
 
 help: ## list these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F '|' '{printf "make %-11s %s\n", $$1, $$2}'
@@ -23,15 +23,19 @@ run: $(READY) ## run the paper's experiments with short budgets, into build/run
 	@echo "The results at full length: paper_figures/verdict.md and summary.md"
 
 # The tests start about a hundred interpreters, which must not each compile the library anew.
-test: lint ## run ruff, mypy, the tests, the docstrings' examples and every notebook
+test: lint ## run ruff, mypy, the tests, the docstrings' examples and every notebook; build the site
 	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(PY) -m pytest --quiet \
 		--numprocesses 2 --dist loadfile --nbval-lax --nbval-current-env \
 		--doctest-modules tests notebooks gpcbo
+	$(PY) -m compendium.site
 
 lint: $(READY) ## run ruff and mypy alone
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+
+site: $(READY) ## build the web site from the stored results, into build/site
+	$(PY) -m compendium.site
 
 lab: $(READY) ## open the notebooks in JupyterLab
 	PATH="$$PWD/.venv/bin:$$PATH" $(PY) -m jupyterlab notebooks/00_index.ipynb --notebook-dir=. $(LAB_OPTIONS)
