@@ -54,6 +54,7 @@ CONTENTS = {
         "docs/noise.md",
         "docs/inverse-problems.md",
         "docs/control.md",
+        "docs/compiled.md",
         "docs/long-runs.md",
         "docs/formats.md",
         "docs/shepherd.md",
