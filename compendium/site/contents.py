@@ -51,6 +51,7 @@ CONTENTS = {
         "docs/own-method.md",
         "docs/default-method.md",
         "docs/equations.md",
+        "docs/recipes.md",
         "docs/noise.md",
         "docs/inverse-problems.md",
         "docs/control.md",
