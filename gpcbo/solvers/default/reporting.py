@@ -6,6 +6,7 @@ from gpcbo.solvers.contract import CONVERGED, INFEASIBLE, UNBOUNDED, Report
 from gpcbo.solvers.default.basins import Basin
 from gpcbo.solvers.default.descent.phases import Status
 from gpcbo.solvers.default.state import State
+from gpcbo.solvers.diagnostics import truncation
 
 ENDINGS = {  # by the status of the best basin
     Status.CONVERGED: CONVERGED,
@@ -14,6 +15,7 @@ ENDINGS = {  # by the status of the best basin
         "The best point has not converged: its slopes promise a gain that no step delivers. Check "
         "that the cost and constraints are accurate, and that residuals are of like size."
     ),
+    Status.LIMITED: truncation.ENDED,
     Status.UNBOUNDED: UNBOUNDED,
 }
 UNDETERMINED = (
@@ -45,7 +47,16 @@ def describe(state: State, finished: bool) -> Report:
         margin=best.margin(state.constraint_tol) if best else 0.0,
         minima_decide=state.noise.random,
         stops_converged=bool(stop and best and best.converged),
+        doubt=limitation(best) if best else "",
     )
+
+
+def limitation(basin: Basin) -> str:
+    """What there is to say of a basin whose descent has run out of modes; otherwise nothing."""
+    descent = basin.descent
+    if descent.status != Status.LIMITED:
+        return ""
+    return truncation.limited(descent.missed_gain, descent.iterate.modes)
 
 
 def plural(count: int, one: str, several: str = "") -> str:

@@ -15,12 +15,14 @@ from gpcbo.solvers.default import basins
 from gpcbo.solvers.default.basins import Basin
 from gpcbo.solvers.default.batch import Batch, replace
 from gpcbo.solvers.default.descent import iteration, phases
+from gpcbo.solvers.default.descent.phases import Status
 from gpcbo.solvers.default.method import Adaptive
 from gpcbo.solvers.default.models.noise import Noise
+from gpcbo.solvers.default.models.residuals import Diagnosis
 from gpcbo.solvers.default.reporting import plural
 from gpcbo.solvers.default.search import exploration, restarts
 from gpcbo.solvers.default.search.restarts import Start, StartKind
-from gpcbo.solvers.diagnostics import trivial
+from gpcbo.solvers.diagnostics import trivial, truncation
 from gpcbo.solvers.diagnostics.pinning import is_pinned
 from gpcbo.solvers.diagnostics.resolution import unresolved
 from gpcbo.solvers.storage.records import stored
@@ -37,6 +39,11 @@ PINNED = (
 NEARER = (
     "A root nearer to the guess than the answer was set aside, since the grid does not resolve it. "
     "If that is the one you want, use more nodes, or grade them towards where it is steep."
+)
+LIMITED = (
+    "The answer is limited by the {modes:,} leading modes that were searched: the descent nearest "
+    "to the guess left a residual that only the others can remove. Use fewer nodes, or residuals "
+    "that each depend on a few nodes and have no noise."
 )
 FAMILY = (
     "The equations do not determine the solution, so it is one of a family: add a condition, such "
@@ -59,6 +66,8 @@ class RootSearch:
     steps: int = 0  # that all of them have taken
     set_aside: tuple[Basin, ...] = ()  # roots that the grid does not resolve
     cautions: tuple[str, ...] = ()  # about the first root
+    limited: tuple[Basin, ...] = ()  # descents that ran out of modes, and may have missed a root
+    doubt: str = ""  # if one of those ended nearer to the guess than any root
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,8 @@ class Roots:
         state = replace(state, steps=state.steps + 1)
         if state.candidate is not None:
             state, root = _descend(state, state.candidate, task.fitted(), rng)
-            return state if root is None else _with_root(state, root, task)
+            state = state if root is None else _with_root(state, root, task)
+            return state if state.candidate else replace(state, doubt=_doubt(state, task.fitted()))
         task = task.fitted()
         start = restarts.following(state.start, state.starts, state.roots, task, rng)
         state = replace(
@@ -98,6 +108,7 @@ class Roots:
         if state.candidate is None and (_is_over(state) or "restarts" in self.options.without):
             failure = ONLY_PINNED if state.set_aside else NO_ROOT
             stop = CONVERGED if best else failure
+            stop = truncation.ENDED if state.doubt else stop
         return Report(
             consensus=shown.x if shown else state.start.centre,
             swarm=state.latest.x,
@@ -110,8 +121,9 @@ class Roots:
             cautions=state.cautions,
             noisy=state.noise.random,
             minima_decide=True,
-            stops_converged=bool(stop and best),
+            stops_converged=stop == CONVERGED,
             complete=True,
+            doubt=state.doubt,
         )
 
     def resume(self, report: Report, task: Task, rng: np.random.Generator) -> RootSearch:
@@ -174,6 +186,8 @@ def _descend(
             return replace(state, roots=roots), None
     if new.converged:
         return state, new
+    if new.descent.status == Status.LIMITED:
+        return replace(state, limited=(*state.limited, new)), None
     return replace(state, candidate=new if new.running else None), None
 
 
@@ -193,6 +207,17 @@ def _with_root(state: RootSearch, new: Basin, task: Task) -> RootSearch:
         kept = tuple(root for root in roots if not any(root is each for each in dropped))
         state = replace(state, roots=kept, set_aside=(*state.set_aside, *dropped))
     return replace(state, cautions=_cautions(state, task))
+
+
+def _doubt(state: RootSearch, task: Task) -> str:
+    """Why the answer cannot be called the nearest solution, if a descent ran out of modes."""
+    if not state.limited:
+        return ""
+    nearest = min([*state.roots[:1], *state.limited], key=lambda end: _remoteness(end, task))
+    distances = (basins.distance(nearest.x, root.x, nearest, root, task) for root in state.roots)
+    if any(distance < NEAR_ROOT for distance in distances):
+        return ""
+    return LIMITED.format(modes=nearest.descent.iterate.modes)
 
 
 def _remoteness(root: Basin, task: Task) -> float:
@@ -242,7 +267,12 @@ def _summary(state: RootSearch) -> str:
     if state.set_aside:
         count = plural(len(state.set_aside), "root was", "roots were")
         text += f" {count} set aside as not resolved by the grid."
-    left = state.roots[0].descent.diagnosis.relative_residual if state.roots else 0.0
-    if left > WORTH_MENTIONING:
-        text += f" There are equations to spare, and they hold to {left:.0e} of their terms."
+    if state.limited:
+        text += f" {plural(len(state.limited), 'descent')} ran out of modes short of a root."
+    diagnosis = state.roots[0].descent.diagnosis if state.roots else Diagnosis()
+    if diagnosis.relative_residual > WORTH_MENTIONING:
+        why = "There are equations to spare, and they"
+        if diagnosis.truncated:
+            why = "Only the leading modes were searched, and in those the equations"
+        text += f" {why} hold to {diagnosis.relative_residual:.0e} of their terms."
     return text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 
 from gpcbo.gp.process import GP
 from gpcbo.solvers.run.bounds import Box
+from gpcbo.solvers.run.free import FreeValues
 from gpcbo.solvers.run.parameters import Parameter
 
 FITTING_LENGTHS = 1 / 30, 5  # of the domain's extent: where a default length scale is left alone
@@ -38,6 +40,7 @@ class Space:
         group: ``(size,)``: the group of each value.
         unit: The prior's standard deviation in each group.
         widths: The most room that the bounds leave in each group.
+        added: How many of the last `modes` are not the GP's, but come from `extended`.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Space:
         self.group = np.r_[np.arange(gp.size) % components, components + np.arange(len(numbers))]
         self.unit = np.r_[np.sqrt([kernel.variance for kernel in gp.kernels]), self._scales]
         self.widths = np.array([self._width(group) for group in range(len(self.unit))])
+        self.added = 0
         self._fitted: dict[bytes | None, Space | None] = {}
 
     def _width(self, group: int) -> float:
@@ -108,6 +112,28 @@ class Space:
     def amplitudes(self) -> np.ndarray:
         """``(rank, groups)``: the `rms` of each mode."""
         return self.rms(self.modes)
+
+    @cached_property
+    def free(self) -> FreeValues:
+        """The nodal values and parameters that can be changed one at a time."""
+        return FreeValues(self.gp, self.movable)
+
+    def extended(self, count: int, directions: np.ndarray, scale: np.ndarray) -> Space:
+        """The same space with only ``count`` modes, and then what ``directions`` add to those.
+
+        The new modes are orthogonal in units of each group's ``scale``, and as large as the last.
+        """
+        kept = self.modes[:count]
+        units = scale[self.group]
+        basis = np.linalg.qr((np.vstack([kept, directions]) / units).T)[0]
+        added = self.free.steps((basis.T[count:] * units)[:, self.free.values])
+        sizes = np.linalg.norm(self.rms(added) / self.unit, axis=1)
+        added *= np.linalg.norm(self.amplitudes[count - 1] / self.unit) / sizes[:, None]
+        space = copy.copy(self)
+        space.modes = np.vstack([kept, added])
+        space.amplitudes = self.rms(space.modes)
+        space.added = len(added)
+        return space
 
     def named(self, x: np.ndarray) -> dict[str, Any]:
         """The parameters of one point as numbers, or of a batch as arrays."""

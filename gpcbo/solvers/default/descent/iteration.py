@@ -9,6 +9,7 @@ from gpcbo.solvers.default.batch import Batch, feasible, replace, rms
 from gpcbo.solvers.default.descent import (
     averaging,
     lbfgs,
+    newton,
     nonsmooth,
     phases,
     restoration,
@@ -21,6 +22,8 @@ from gpcbo.solvers.default.models.gauss_newton import GaussNewton, Scaling
 from gpcbo.solvers.default.models.iterate import Iterate, max_modes, scale_at
 from gpcbo.solvers.default.models.noise import Noise
 from gpcbo.solvers.default.models.quasi_newton import QuasiNewton
+from gpcbo.solvers.default.models.residuals import EXACT_TOL
+from gpcbo.solvers.diagnostics import truncation
 
 MAX_SCALE_FALL = 2  # in one iteration, so that a point that passes the mean keeps its units
 
@@ -54,6 +57,8 @@ def begin(
     else:
         model = GaussNewton(Scaling.AUTOMATIC)
     descent = Descent(iterate, Phase.SQP, model, needs_root=needs_root, total_gain=cost_range)
+    if modes > phases.FEW_UNKNOWNS or iterate.has_all_modes(task):
+        descent = phases.to_newton(descent, task)
     return descent if feasible(point, task) else phases.to_restoration(descent)
 
 
@@ -62,6 +67,7 @@ def advance(
 ) -> Descent:
     """One iteration. ``adapt_covariance`` is for the swarm that finishes a kink."""
     start = descent.iterate.x
+    was_running = descent.status == Status.RUNNING
     descent = replace(descent, iterations=descent.iterations + 1)
     match descent.phase:
         case Phase.LBFGS:
@@ -70,6 +76,8 @@ def advance(
             descent = nonsmooth.advance(descent, task, rng, adapt_covariance)
         case Phase.RESTORATION:
             descent = restoration.advance(_with_known_noise(descent, task, rng), task)
+        case Phase.NEWTON:
+            descent = newton.advance(_with_known_noise(descent, task, rng), task, rng)
         case Phase.SQP | Phase.FIRST_CHECK | Phase.FINAL_CHECK:
             descent = sqp.advance(_with_known_noise(descent, task, rng), task, rng)
 
@@ -82,7 +90,26 @@ def advance(
     if termination.has_diverged(iterate, task):
         status = Status.UNBOUNDED if feasible(iterate.point, task) else Status.INFEASIBLE
         return phases.ended(descent, status)
+    if was_running and descent.status in (Status.CONVERGED, Status.STALLED):
+        return _unless_limited(descent, task, rng)
     return descent
+
+
+SHARE_OUTSIDE = 1e-2  # of a sum of squares: if other modes remove this much, a root may lie there
+
+
+def _unless_limited(descent: Descent, task: Task, rng: np.random.Generator) -> Descent:
+    """A descent that has ended, with the status LIMITED if that is for want of modes."""
+    iterate = descent.iterate
+    modes = descent.directions(task)
+    gain, matters = truncation.missed_gain(iterate.x, modes, iterate.noise_level, task, rng)
+    if descent.needs_root and not _is_nearly_exact(descent):
+        matters = gain > SHARE_OUTSIDE * iterate.cost
+    return replace(descent, status=Status.LIMITED, missed_gain=gain) if matters else descent
+
+
+def _is_nearly_exact(descent: Descent) -> bool:
+    return descent.status == Status.CONVERGED and descent.diagnosis.relative_residual <= EXACT_TOL
 
 
 def _with_known_noise(descent: Descent, task: Task, rng: np.random.Generator) -> Descent:

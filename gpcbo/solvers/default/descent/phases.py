@@ -2,7 +2,8 @@
 
 A descent works in *levels*. It begins with the smooth modes, and finer ones join when those gain
 no more. With all modes in, it goes from SQP through FIRST_CHECK to FINAL_CHECK, and falls back to
-SQP whenever a step gains after all.
+SQP whenever a step gains after all. On a sum of squares with many unknowns, NEWTON is tried before
+the finer modes, and mostly makes them needless.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from gpcbo.solvers.default.models.iterate import Iterate, max_modes
 from gpcbo.solvers.default.models.polish import Polish
 from gpcbo.solvers.default.models.quasi_newton import QuasiNewton
 from gpcbo.solvers.default.models.residuals import Diagnosis
+from gpcbo.solvers.default.models.sparse import Sparsity
 from gpcbo.solvers.storage.records import stored
 
 LEVEL_ITERATIONS = 40  # after so many, finer modes join even if the present ones still gain
@@ -31,6 +33,7 @@ class Phase(StrEnum):
     """What the next iteration of a descent does."""
 
     SQP = "sqp"  # a step of the quasi-Newton or Gauss-Newton model
+    NEWTON = "newton"  # the same in the smooth modes and along a step in all nodal values
     FIRST_CHECK = "first check"  # the same from central differences, since the steps gain no more
     FINAL_CHECK = "final check"  # the same with a model that is built from nothing
     RESTORATION = "restoration"  # a step that lowers the violations, and ignores the cost
@@ -44,6 +47,7 @@ class Status(StrEnum):
     RUNNING = "running"
     CONVERGED = "converged"
     STALLED = "stalled"  # it gets no further, and has not shown a minimum or a root
+    LIMITED = "limited"  # it has ended in the modes that fit, and the others would gain more
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
 
@@ -80,6 +84,8 @@ class Descent:
     averaged: bool = False  # whether the cost is a mean of evaluations, under random noise
     standard_error: float = 0.0  # of that mean
     diagnosis: Diagnosis = Diagnosis()
+    missed_gain: float = 0.0  # what those other modes would gain, if it is LIMITED
+    sparsity: Sparsity | None = None  # of the residuals' Jacobian, once NEWTON has found it
 
     @property
     def on_first_level(self) -> bool:
@@ -88,6 +94,10 @@ class Descent:
     @property
     def uses_gauss_newton(self) -> bool:
         return isinstance(self.model, GaussNewton)
+
+    def directions(self, task: Task) -> int:
+        """In how many independent directions its steps can lead."""
+        return task.space.unknowns if self.phase == Phase.NEWTON else self.iterate.modes
 
     def with_iterate(self, **changes: Any) -> Descent:
         """With these fields of its iterate changed."""
@@ -126,6 +136,8 @@ def next_level(descent: Descent, task: Task) -> Descent:
         trust_radius=max(iterate.trust_radius, LEVEL_RADIUS),
         learning_rate=max(iterate.learning_rate, LEVEL_LEARNING_RATE),
     )
+    if descent.on_first_level:
+        descent = to_newton(descent, task)
     return replace(
         descent,
         iterate=iterate,
@@ -135,6 +147,26 @@ def next_level(descent: Descent, task: Task) -> Descent:
         slow_steps=0,
         remeasure_noise=True,
     )
+
+
+FEW_UNKNOWNS = 300  # for which all modes cost little more than finding a sparse Jacobian
+
+
+def to_newton(descent: Descent, task: Task) -> Descent:
+    """With steps in nodal values, if those may save work and the residuals decide them.
+
+    Where few residuals leave the answer open, the modes choose a smooth one.
+    """
+    point = descent.iterate.point
+    equations = point.values.residual.size + point.equalities
+    suitable = (
+        descent.uses_gauss_newton
+        and descent.phase == Phase.SQP
+        and (descent.needs_root or not (task.has_constraints or task.prior))
+        and equations >= max(max_modes(point, task), FEW_UNKNOWNS)
+        and len(task.space.free.values) > FEW_UNKNOWNS
+    )
+    return replace(descent, phase=Phase.NEWTON) if suitable else descent
 
 
 CHECK_RADIUS = 0.1  # at least, since a small trust region must not pass for a small gradient

@@ -34,6 +34,8 @@ def advance(descent: Descent, task: Task, rng: np.random.Generator) -> Descent:
     if step is None:
         if not feasible(descent.iterate.point, task):
             return phases.to_restoration(descent)
+        if descent.phase == Phase.NEWTON:
+            return phases.to_sqp(descent)
         return transitions.after_step(descent, Progress(0.0, np.inf), task, rng)
     descent = descent.with_iterate(multipliers=model.least_squares_multipliers(step))
 
@@ -53,6 +55,8 @@ def advance(descent: Descent, task: Task, rng: np.random.Generator) -> Descent:
         status = termination.judge(descent, _root_evidence(descent.iterate, squares, task), task)
         if status != Status.RUNNING:
             return phases.ended(phases.as_root(descent, task), status)
+    if squares and descent.phase == Phase.NEWTON and not descent.needs_root:
+        return transitions.after_newton_step(descent, squares, reduction(move))
     if squares and squares.balanced:  # the merit is not the cost, and its weights change
         return transitions.after_balanced_step(descent, squares, reduction(move), task)
     checking = descent.phase != Phase.SQP

@@ -145,6 +145,16 @@ def _after_final_check(
     return phases.ended(replace(descent, tolerance=check.tolerance), status)
 
 
+def after_newton_step(descent: Descent, model: GaussNewton, reduction: float) -> Descent:
+    """Go on while a sum of squares falls. The modes then have to show that it is a minimum."""
+    if reduction > termination.GAIN_TOL and descent.iterations < LEVEL_ITERATIONS:
+        return descent
+    descent = replace(descent, iterations=0, remeasure_noise=True)
+    if model.balanced:  # there is no root, and the weights would move the minimum
+        return replace(descent, model=replace(model, scaling=Scaling.PLAIN))
+    return phases.to_sqp(descent)
+
+
 SLOW_REDUCTION = 0.1  # of a sum of squares that should vanish: a step that removes less is slow
 NEWTON_REDUCTION = 0.3  # the same once the smooth modes have converged, when a root would be near
 BALANCED_PATIENCE = 2  # slow steps in a row with all modes in, after which there is no root here
@@ -156,14 +166,17 @@ def after_balanced_step(
     """What follows a step that removed the share ``reduction`` of the balanced sum of squares."""
     finest = descent.iterate.has_all_modes(task)
     overdue = descent.iterations >= LEVEL_ITERATIONS
-    if finest and descent.needs_root and residuals.is_surplus_root(descent.iterate, model, task):
+    surplus = descent.iterate.point.values.residual.size > descent.directions(task)
+    decides = finest and descent.needs_root and surplus
+    if decides and residuals.is_surplus_root(descent.iterate, model, task):
         status = termination.judge(descent, termination.SurplusRoot(reduction), task)
         if status != Status.RUNNING:
             return phases.ended(phases.as_root(descent, task), status)
         if not overdue:
             return descent
 
-    expected = NEWTON_REDUCTION if finest and not descent.on_first_level else SLOW_REDUCTION
+    root_is_near = finest and not descent.on_first_level and descent.phase != Phase.NEWTON
+    expected = NEWTON_REDUCTION if root_is_near else SLOW_REDUCTION
     failed = reduction == 0
     descent = descent.counted(slow=reduction < expected)
     descent = replace(descent.with_iterate(central=failed), remeasure_noise=failed)

@@ -43,6 +43,7 @@ class GaussNewton:
     columns: np.ndarray | None = None  # those of them that the model holds
     size_ratio: float = 1.0  # of the largest equation's size to the smallest
     least_singular_value: float = 0.0  # of the weighted Jacobian, for a change of one scale
+    round_off: np.ndarray | float = 0.0  # of each residual, if a Jacobian in nodal values tells it
 
     @property
     def balanced(self) -> bool:
@@ -102,6 +103,7 @@ def _sensitivities(iterate: Iterate, jacobian: np.ndarray, task: Task) -> np.nda
     amplitudes = space.amplitudes[: iterate.modes] / space.unit
     group_shares = (amplitudes / norms(amplitudes)[:, None]).T ** 2
     smooth_change = iterate.smoothness(task) / iterate.mode_sizes(task)
+    smooth_change[len(space.modes) - space.added :] = 0  # these may be as rough as noise
     responses = smooth_change[:, None] * jacobian
     return np.sqrt(group_shares @ responses**2) / iterate.scale[:, None]
 
@@ -150,7 +152,7 @@ def _assemble(
         gradient_error=np.sqrt(vectors**2 @ slope_error**2 + residual_variance),
         jacobian=jacobian,
     )
-    least = _least_singular_value(singular / norms(factor * sizes), task)
+    least = _least_singular_value(singular / norms(factor * sizes), len(columns), task)
     memory = replace(
         memory,
         relative_noise=relative_noise,
@@ -170,9 +172,11 @@ def _singular_vectors(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors.T, singular
 
 
-def _least_singular_value(singular: np.ndarray, task: Task) -> float:
+def _least_singular_value(singular: np.ndarray, terms: int, task: Task) -> float:
     """The least one but for the zeros that values between equal bounds account for."""
     space = task.space
+    if space.added:  # the directions stand for all free values, and vanish at the others
+        return float(singular.min()) if terms >= len(space.free.values) else 0.0
     pinned = np.sum(~space.movable) - space.gp.fixed.sum()
     return float(np.sort(singular)[min(pinned, len(singular) - 1)])
 
@@ -190,7 +194,7 @@ def _intervals(iterate: Iterate, memory: GaussNewton) -> np.ndarray:
     if noise is None:
         size = norms(iterate.point.table[0, 1:]) or 1.0
         noise = np.atleast_1d(min(norms(iterate.column_noise[1:]) / size, MAX_FIRST_NOISE))
-    noise = np.pad(noise, (0, iterate.modes - len(noise)), "edge")
+    noise = np.pad(noise, (0, iterate.modes), "edge")[: iterate.modes]
     noise = np.where(noise > 0, noise, noise.max()).clip(MIN_RELATIVE_NOISE, 1)
     if iterate.central:
         return np.minimum(CENTRAL_INTERVAL * np.cbrt(noise), MAX_INTERVAL)

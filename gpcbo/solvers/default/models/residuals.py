@@ -30,6 +30,7 @@ class Diagnosis:
     relative_residual: float = 0.0  # the root mean square, each as a share of its own terms
     undetermined: bool = False  # some change of the function's own size hardly shows in the cost
     ill_scaled: bool = False  # it only seems so: small residuals are lost beside large ones
+    truncated: bool = False  # whether the model lacks some directions, so that no root is exact
 
 
 def diagnose(iterate: Iterate, model: GaussNewton, task: Task) -> Diagnosis:
@@ -45,6 +46,7 @@ def diagnose(iterate: Iterate, model: GaussNewton, task: Task) -> Diagnosis:
         relative_residual=residual,
         undetermined=free and not ill_scaled,
         ill_scaled=ill_scaled,
+        truncated=iterate.modes < task.space.unknowns and not task.space.added,
     )
 
 
@@ -52,7 +54,7 @@ def relative_residual(iterate: Iterate, model: GaussNewton, task: Task) -> float
     """The root mean square of the residuals beyond their noise, each as a share of its terms."""
     assert model.sensitivities is not None
     columns = slice(iterate.point.constraint_columns.stop, None)
-    noise = NOISE_MARGIN * iterate.column_noise[columns]
+    noise = np.maximum(NOISE_MARGIN * iterate.column_noise[columns], model.round_off)
     residual = np.maximum(np.abs(iterate.point.table[0, columns]) - noise, 0)
     terms = norms(model.sensitivities.T * iterate.magnitude(task)) + residual
     return rms(residual / np.where(terms > 0, terms, 1.0))
