@@ -32,6 +32,7 @@ class Search:
     missed: bool = False  # whether it has found a mode that the chains have not
     done: bool = False
     revision: int | None = None  # of that method, when it made the state
+    cautions: tuple[str, ...] | None = None  # of the prior, once a converged minimum was checked
 
 
 def step(search: Search, chains: Chains, task: Task, rng: np.random.Generator) -> Search:
@@ -51,9 +52,11 @@ def step(search: Search, chains: Chains, task: Task, rng: np.random.Generator) -
         state = method.step(search.state, posed, rng)
     report = method.report(state)
     spent = search.spent + sum(sizes)
+    cautions = report.cautions if report.cautions or state.converged_level < np.inf else None
     if spent < BUDGET and not report.stop:
-        return Search(state, spent, revision=Adaptive.revision)
-    return Search(spent=spent, missed=_any_missed(report.minima, chains, task), done=True)
+        return Search(state, spent, revision=Adaptive.revision, cautions=cautions)
+    missed = _any_missed(report.minima, chains, task)
+    return Search(spent=spent, missed=missed, done=True, cautions=cautions)
 
 
 def _any_missed(minima: tuple[Minimum, ...], chains: Chains, task: Task) -> bool:

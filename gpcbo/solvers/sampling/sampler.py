@@ -10,6 +10,7 @@ import numpy as np
 
 from gpcbo.domain.checks import integer
 from gpcbo.solvers.contract import Report, Task
+from gpcbo.solvers.diagnostics import conflict
 from gpcbo.solvers.run.space import Space
 from gpcbo.solvers.sampling import annealing, chains, rivals
 from gpcbo.solvers.sampling.diagnostics import agreement, variance_ess
@@ -50,6 +51,7 @@ class Sampling:
     ess: float = 0.0
     agreed: bool = False
     noise: float = 0.0  # the cost's standard deviation
+    cautions: tuple[str, ...] = ()  # from a check of the prior where the chains began
 
     @property
     def phase(self) -> Phase:
@@ -114,7 +116,11 @@ class Posterior:
         if not state.swarm.settled:
             return Sampling(annealing.step(state.swarm, SWARM_A_CHAIN * agents, task, rng))
         walk = chains.begin(state.swarm, agents, task, rng)
-        return Sampling(walk=walk, noise=noise_level(walk.z[-1], walk.costs[-1], task))
+        noise = noise_level(walk.z[-1], walk.costs[-1], task)
+        # A conflict may keep the chains from ever agreeing, and so the search from checking.
+        centre = self.space.repair(functions(state.swarm.law.mean, self.space))
+        finding = conflict.check(centre, task, converged=False)
+        return Sampling(walk=walk, noise=noise, cautions=finding.cautions)
 
     def _draw(self, state: Sampling, task: Task, rng: np.random.Generator) -> Sampling:
         """Add a draw to each chain, and now and then test whether they agree."""
@@ -155,6 +161,7 @@ class Posterior:
             spread,
             converged=not doubt,
             stop=stop,
+            cautions=state.cautions if state.search.cautions is None else state.search.cautions,
             summary=summary,
             complete=True,
             doubt=f"{DISTRUST} {doubt}" if doubt else "",
