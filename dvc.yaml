@@ -79,6 +79,8 @@ stages:
       - paper_figures/shepherd/06_shepherd.ipynb: {cache: false}
       - paper_figures/shepherd/costs.png: {cache: false}
       - paper_figures/shepherd/costs.pdf: {cache: false}
+      - paper_figures/shepherd/modal.png: {cache: false}
+      - paper_figures/shepherd/modal.pdf: {cache: false}
       - paper_figures/shepherd/snapshots.png: {cache: false}
       - paper_figures/shepherd/snapshots.pdf: {cache: false}
       - paper_figures/shepherd/animation.gif: {cache: false}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from IPython.display import Markdown
+from IPython.display import HTML, Markdown
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -18,18 +19,35 @@ from PIL import Image
 
 from compendium import shepherd_runs
 from compendium.notebook import ROOT, table
+from compendium.paper import slider
+from compendium.paper.figures import MODAL_COLOUR, VARIANT_COLOUR
+from compendium.paper.moments import Moment
 from compendium.paper.record import frozen_from
 from compendium.paper.variant import Variant
 from gpcbo.problems.shepherd import Shepherd, Trajectory
 
 DOG_COLOURS = ("tab:red", "tab:purple", "tab:brown", "tab:pink")
 SMOOTHNESS = {"cbo_nu05": 0.5, "cbo_nu25": 2.5}
+MODAL_METHOD, MODAL_NU = "gpcbo:ModalCBO", 0.5  # as in the stage shepherd_modal_run
+STORED_RUNS = ROOT / "paper_figures" / "shepherd" / "runs"
+COLOURS = {
+    "gd": "k",
+    "gd_starts": "C1",
+    "cbo_nu05": "C0",
+    "cbo_nu25": "C9",
+    "live": "navy",
+    "modal_nu05": MODAL_COLOUR,
+    "modal_live": "C6",
+    "variant_nu05": VARIANT_COLOUR,
+    "variant_nu25": "C8",
+    "variant_live": "darkgreen",
+}
 
 
 def is_stored(problem: Shepherd) -> bool:
     """Whether the pipeline's runs are of this instance. If not, that is printed."""
     if problem != Shepherd():
-        print("The stored long runs are of another instance, and are left out.")
+        print("The stored long runs are of another instance of the problem, so they are left out.")
     return problem == Shepherd()
 
 
@@ -43,19 +61,30 @@ def long_runs(
     """
     if not is_stored(problem):
         return {}
-    home = Path(folder) if folder else ROOT / "paper_figures" / "shepherd" / "runs"
-
-    def read(paths: Any) -> list[shepherd_runs.Run]:
-        return [dict(np.load(path)) for path in sorted(paths)]
-
+    home = Path(folder) if folder else STORED_RUNS
     descents = (home.parent / "descent").glob("seed*.npz")
-    found = {"gd_starts": read(p for p in descents if not folder or int(p.stem[4:]) in seeds)}
+    found = {"gd_starts": _read(p for p in descents if not folder or int(p.stem[4:]) in seeds)}
     for key, nu in SMOOTHNESS.items():
         if folder:
             found[key] = [shepherd_runs.stored(nu, seed, settings, home) for seed in seeds]
         else:
-            found[key] = read(home.glob(f"nu{nu:g}_seed*.npz"))
+            found[key] = _read(home.glob(f"nu{nu:g}_seed*.npz"))
     return {key: runs for key, runs in found.items() if runs}
+
+
+def modal_runs(
+    problem: Shepherd, settings: dict[str, Any], seeds: Sequence[int], folder: str | None = None
+) -> dict[str, list[shepherd_runs.Run]]:
+    """The long runs of modal CBO, if a folder ``modal`` lies beside that of `long_runs`."""
+    home = Path(folder or STORED_RUNS).parent / "modal"
+    if problem != Shepherd() or not home.is_dir():
+        return {}
+    if folder:
+        modal = Variant(MODAL_METHOD)
+        runs = [shepherd_runs.stored(MODAL_NU, seed, settings, home, modal) for seed in seeds]
+    else:
+        runs = _read(home.glob("*.npz"))
+    return {"modal_nu05": runs} if runs else {}
 
 
 def variant_runs(
@@ -106,13 +135,13 @@ def results_table(
     formats = {
         "**Mean cost at Δt/4**": "**{mean_refined:.1f}**",
         "Reduction at Δt/4": "{percent_refined:.2f} %",
-        "Median at Δt/4": "{median_refined:.1f}",
-        "Each run at Δt/4": "{each}",
+        "Median cost at Δt/4": "{median_refined:.1f}",
+        "Each run's cost at Δt/4": "{each}",
         "Mean cost at Δt": "{mean:.1f}",
         "Reduction at Δt": "{percent:.2f} %",
-        "Evaluations a run": "{evaluations:,}",
+        "Evaluations in each run": "{evaluations:,}",
         "Top speed of a dog": "{top_speed:.1f}",
-        "Kernel's largest relative error": "{kernel_error:.0e}",
+        "Largest relative error of the compiled cost": "{kernel_error:.0e}",
     }
     baseline = next(iter(methods.values()))["mean_refined"]
     columns = [
@@ -131,16 +160,45 @@ def results_table(
             name: (f"{cost:.2f}", f"{100 * (1 - cost / first):.2f} %", f"{count:,}")
             for name, (cost, count) in paper.items()
         }
-        titles = ("Paper, on its own instance: mean cost", "Paper: reduction", "Paper: evaluations")
+        titles = ("The paper's mean cost", "The paper's reduction", "The paper's evaluations")
         for i, title in enumerate(titles):
             rows.append([title, *(theirs[name][i] if name in theirs else "" for name in methods)])
     return table(["", *methods], rows)
 
 
+def costs(
+    found: Mapping[str, Sequence[shepherd_runs.Run]],
+    metrics: Mapping[str, dict],
+    names: Mapping[str, str],
+) -> Figure:
+    """The cost at Δt/4 of each run's answer against the evaluations, on one axis.
+
+    A run ends in a dot, which is its cost in ``metrics``. Its line is dotted once its swarm has
+    frozen. A run that was stored without this history has only the dot.
+    """
+    figure, ax = plt.subplots(figsize=(8, 5.6))
+    for key, runs in found.items():
+        colour = COLOURS[key]
+        for run in runs:
+            if "refined" in run:
+                _course(ax, run, colour)
+        ends = [run["nfev"][-1] for run in runs]
+        label = f"{names[key]}: {metrics[key]['mean_refined']:.0f}"
+        ax.plot(ends, metrics[key]["costs_refined"], "o", color=colour, ms=5, zorder=3, label=label)
+    ax.axhline(metrics["gd"]["mean_refined"], color=COLOURS["gd"], ls="--", lw=0.6)
+    final = np.hstack([metrics[key]["costs_refined"] for key in found])
+    final = final[np.isfinite(final)]
+    ax.set(xscale="log", ylim=(0.85 * final.min(), 1.35 * final.max()))  # a start may cost far more
+    ax.set(xlabel="evaluations", ylabel="cost of the answer at Δt/4")
+    figure.legend(loc="outside lower center", ncols=2, title="Mean cost at the end")
+    return figure
+
+
 def histories(methods: Mapping[str, Sequence[Mapping[str, Any]]], baseline: float) -> Figure:
     """A panel for each method, with a line for each run's arrays ``nfev`` and ``best``.
 
-    Where a run has a ``spread`` too, its line changes colour once the swarm has frozen.
+    Where a run has a ``spread`` too, its line changes colour once the swarm has frozen. Copies of
+    released notebooks draw this, where today's draws `costs`.
     """
     columns = min(len(methods), 3)
     rows = -(-len(methods) // columns)
@@ -209,6 +267,42 @@ def animation(problem: Shepherd, u: np.ndarray, frames: int = 34) -> bytes:
     pauses = [150] * (frames - 1) + [1500]
     first.save(file, "GIF", save_all=True, append_images=rest, duration=pauses, loop=0)
     return file.getvalue()
+
+
+def swarm(problem: Shepherd, moments: Sequence[Moment]) -> HTML:
+    """A slider over a run: the dogs' tracks under each agent, and where the consensus ends."""
+    paths = {moment.nit: problem.trajectory(moment.consensus) for moment in moments}
+    limits = _limits(problem, list(paths.values()))
+    figure = slider.canvas()
+    ax = figure.subplots()
+    _scene(ax, problem, paths[moments[0].nit], problem.steps, limits)
+    ax.plot([], [], label="agents' dogs", **slider.AGENTS)
+    figure.legend(loc="outside lower center", ncols=3)
+    ax.set_title("")
+    for line in list(ax.lines):
+        line.remove()
+
+    def draw(moment: Moment) -> list[Artist]:
+        moves = problem.dt * moment.agents.reshape(len(moment.agents), problem.steps, -1, 2)
+        tracks = paths[moment.nit].dogs[0] + np.insert(moves.cumsum(axis=1), 0, 0, axis=1)
+        for track in tracks:
+            ax.plot(track[..., 0], track[..., 1], **slider.AGENTS)
+        _scene(ax, problem, paths[moment.nit], problem.steps, limits)
+        return list(ax.lines)
+
+    return slider.of(figure, draw, moments)
+
+
+def _read(paths: Iterable[Path]) -> list[shepherd_runs.Run]:
+    return [dict(np.load(path)) for path in sorted(paths)]
+
+
+def _course(ax: Axes, run: shepherd_runs.Run, colour: str) -> None:
+    counts, cost = run["refined_nfev"], run["refined"]
+    frozen = frozen_from(run["spread"], run["best"]) if "spread" in run else None
+    end = len(counts) if frozen is None else np.searchsorted(counts, run["nfev"][frozen]) + 1
+    ax.plot(counts[:end], cost[:end], color=colour, lw=0.8, alpha=0.8)
+    ax.plot(counts[end - 1 :], cost[end - 1 :], ":", color=colour, lw=1.2)
 
 
 def _limits(problem: Shepherd, paths: Sequence[Trajectory]) -> np.ndarray:

@@ -25,7 +25,10 @@ class Store:
         """Write ``name.png`` and ``name.pdf``."""
         if self.folder:
             figure.savefig(self.folder / f"{name}.png")
+            layout = figure.get_layout_engine()
+            figure.set_layout_engine("none")  # it is laid out now, which takes as long as drawing
             figure.savefig(self.folder / f"{name}.pdf", metadata={"CreationDate": None})
+            figure.set_layout_engine(layout or "none")
 
     def metrics(self, values: dict[str, Any]) -> None:
         """Write ``metrics.json``. Mappings may nest; a non-finite number becomes null."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -14,16 +14,20 @@ from compendium.paper.record import Record
 
 PANELS = {
     "cost": "Cost of the consensus",
-    "max_error": r"Its error in $L^\infty$",
-    "l2_error": "Its error in $L^2$",
-    "h2_error": "Its error in $H^2$",
+    "max_error": "Maximum error",
+    "l2_error": "$L^2$ error",
+    "h2_error": "$H^2$ error",
     "spread": "Spread of the swarm",
     "effective_agents": "Effective sample size",
 }
 PIN: dict[str, Any] = {"marker": "o", "ls": "", "color": "C3", "mec": "white", "label": "pins"}
 Pins = tuple[np.ndarray, np.ndarray]  # points and values
 Beside = Mapping[str, Mapping[int, Record]]  # a variant's runs, by its title and their seeds
+# By the problem's title: the runs of Algorithm 1, those of modal CBO, and the least cost.
+Compared = Mapping[str, tuple[Iterable[Record], Iterable[Record], float]]
 VARIANT_COLOUR = "C2"
+MODAL = "Modal CBO (our extension)"
+MODAL_COLOUR = "C4"
 
 
 def convergence(
@@ -78,8 +82,53 @@ def courses(runs: Mapping[str, Record], *keys: str, against: str = "iteration") 
         scale = _scale([run.history[key] for run in runs.values()])
         ax.set(title=PANELS[key], yscale=scale)
         _label(ax, against)
-    ax.plot([], [], "k:", lw=1, label="frozen swarm")
+    if any(run.frozen for run in runs.values()):
+        ax.plot([], [], "k:", lw=1, label="frozen swarm")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def answers(runs: Mapping[str, Record], reference: str, pins: Pins | None = None) -> Figure:
+    """A column for each titled 1-D run: its answer with the reference, and their difference."""
+    size = (1.5 + 4 * len(runs), 4.2)
+    layout: dict[str, Any] = {"sharex": True, "height_ratios": [2, 1], "squeeze": False}
+    figure, axes = plt.subplots(2, len(runs), figsize=size, **layout)
+    for (above, below), (title, run) in zip(axes.T, runs.items(), strict=True):
+        x = run.problem.gp.domain.points.ravel()
+        above.plot(x, run.u, linewidth=3, label="Algorithm 1")
+        above.plot(x, run.reference, "k--", label=f"reference ({reference})")
+        above.set(title=title, ylabel="$u$")
+        below.plot(x, run.u - run.reference)
+        below.set(xlabel="$x$", ylabel="signed error")
+    if pins is not None:
+        above.plot(*pins, **PIN)
+    above.legend()
+    return figure
+
+
+def beside_modal(problems: Compared) -> Figure:
+    """A column for each problem, with a curve for each run of Algorithm 1 and of modal CBO.
+
+    A curve has gaps where its cost is not above the least cost, which is itself a numerical one.
+    """
+    size = (1.5 + 3.4 * len(problems), 5.4)
+    figure, axes = plt.subplots(2, len(problems), figsize=size, sharex="col", squeeze=False)
+    for (above, below), (title, problem) in zip(axes.T, problems.items(), strict=True):
+        paper, modal, least = problem
+        known = np.isfinite(least)
+        for name, colour, runs in ("Algorithm 1", "C0", paper), (MODAL, MODAL_COLOUR, modal):
+            for run in runs:
+                excess = run.history["cost"] - (least if known else 0)
+                above.plot(run.spent, excess, colour, lw=0.7, label=name)
+                below.plot(run.spent, run.history["max_error"], colour, lw=0.7)
+        above.set(title=title, ylabel="cost above the least" if known else "cost")
+        below.set_ylabel("maximum error" if known else "no reference")
+        if known:
+            above.set_yscale("log", nonpositive="mask")
+            below.set_yscale("log")
+        _label(below, "evaluations")
+    lines = {line.get_label(): line for line in above.lines}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=2)
     return figure
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from time import process_time
 from typing import Self
 from unittest.mock import patch
@@ -10,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from compendium.paper.history import History, Stop
+from compendium.paper.moments import Moment, keep
 from gpcbo import CBO, GP, Method, Swarm
 from gpcbo.cbo import consensus
 from gpcbo.cbo.swarm import Cost
@@ -37,6 +39,7 @@ class Record:
     violation: float  # of the conditions: the worst of any agent, as each step has left it
     message: str
     spent: np.ndarray  # the evaluations up to each row of the history
+    moments: Sequence[Moment] = ()
 
     @property
     def error(self) -> float:
@@ -118,6 +121,7 @@ class Recorder(Watch):
         super().__init__(cost, gp)
         self._history = History(method, budget)
         self._steps: list[Step] = []
+        self._moments: list[Moment] = []
 
     @property
     def stop(self) -> Stop | None:
@@ -126,6 +130,7 @@ class Recorder(Watch):
     def add(self, swarm: Swarm) -> None:
         self._history.add(swarm)
         self._last = swarm
+        keep(self._moments, swarm)
         self.violations.append(self.gp.violation(swarm.agents))  # a variant may never project
         effective = np.nan  # a method that names no α may have no weights
         if swarm.alpha is not None or isinstance(self._history.method, CBO):
@@ -133,11 +138,12 @@ class Recorder(Watch):
         self._steps.append((swarm.consensus, self._history.spread[-1], effective, swarm.nfev))
 
     def record(self, reference: np.ndarray) -> Record:
-        """The run, with errors measured against ``reference``, which the run has never seen."""
+        """The run, with its errors. ``reference`` is used only to measure those."""
         result = self._history.result(self._last, self.cost)
         steps = self._steps[1:] or self._steps  # the first swarm counts only if it is the last
         message = self.stop or "The loop was left early."
-        return self.judged(steps, result["u"], int(result["nfev"][-1]), message, reference)
+        record = self.judged(steps, result["u"], int(result["nfev"][-1]), message, reference)
+        return replace(record, moments=self._moments)
 
 
 def effective_agents(costs: np.ndarray, alpha: float | None) -> float:

@@ -28,7 +28,7 @@ def for_paper(
 ) -> Reference:
     """The answer to the paper's problem if ``cost`` and ``gp`` pose that; else one for theirs."""
     if not poses(cost, gp, paper):
-        print("This is not the paper's problem, so its solution and finite elements are left out.")
+        print("This is not the paper's problem, so its known solution no longer applies.")
         return recomputed(cost, gp)
     if paper.exact is not None:
         return Reference("exact", paper.exact, 0.0, elements)

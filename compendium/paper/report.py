@@ -1,4 +1,4 @@
-"""Tables and stored files for runs of Algorithm 1 and of a variant, one run a seed."""
+"""Tables and stored files for runs of Algorithm 1, of modal CBO and of a variant."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from IPython.display import Markdown
 
 from compendium.notebook import table
-from compendium.paper.figures import Beside
+from compendium.paper.figures import MODAL, Beside, Compared
 from compendium.paper.record import Record
 from compendium.paper.reference import Reference
 from compendium.store import Store
@@ -21,6 +21,7 @@ from gpcbo.references.fem import Solution
 JUST_THE_BEST = 1.5  # fewer effective agents than this: the best has over four fifths of the weight
 BROKEN = 1e-8  # a violation of the conditions that round-off does not explain
 COLUMNS = {"cost": "Cost", "max_error": "Maximum error", "h2_error": "H² error"}
+Runs = Mapping[int, Record]  # by seed
 
 
 def measure(run: Record) -> dict[str, Any]:
@@ -60,47 +61,68 @@ def by_elements(run: Record, solve: Callable[..., Solution]) -> dict[str, Any]:
     return found
 
 
-def conclude(
-    runs: Mapping[int, Record],
-    reference: Reference,
-    store: Store,
-    beside: Beside | None = None,
-    **more: Any,
-) -> Markdown:
-    """Store the runs, by seed, and return their table. ``u`` and ``cbo`` are the first one's.
-
-    A variant's metrics go under ``beside``, and its answers into ``u_variant``.
-    """
-    first, *_ = records = list(runs.values())
-    gp = first.problem.gp
+def gather(runs: Runs, reference: Reference, beside: Beside | None = None) -> dict[str, Any]:
+    """An experiment's metrics. ``cbo`` has the first seed's, and ``beside`` a variant's."""
+    first, *_ = runs.values()
     metrics = {
         "cbo": measure(first),
-        "seeds": {"seed": list(runs), **by_seed(records)},
+        "seeds": _with_seeds(runs),
         "reference": reference.name,
         "least_cost": reference.least,
-        "cost_of_the_mean": first.problem.cost(gp.mean[None])[0],
+        "cost_of_the_mean": first.problem.cost(first.problem.gp.mean[None])[0],
         **(by_elements(first, reference.elements) if reference.elements else {}),
-        **more,
     }
-    answers = {"u_seeds": [run.u for run in records]}
-    for title, own in (beside or {}).items():
-        metrics["beside"] = {title: {"seed": list(own), **by_seed(list(own.values()))}}
-        answers["u_variant"] = [run.u for run in own.values()]
-    store.metrics(metrics)
-    keep(first, store, **answers)
+    if beside:
+        metrics["beside"] = {title: _with_seeds(own) for title, own in beside.items()}
+    return metrics
+
+
+def by_run(metrics: Mapping[str, Any]) -> Markdown:
+    """The table of what `gather` gives: a row for each run, and one for each finite element."""
     rows = [["The GP's mean", f"{metrics['cost_of_the_mean']:.4g}", "", "", "", ""]]
-    for title, own in {"Algorithm 1": runs, **(beside or {})}.items():
-        for seed, run in own.items():
-            m = measure(run)
-            errors = (_error(m[key]) for key in ("max_error", "h2_error"))
-            fate = _fate(m)
-            rows.append([f"{title}, seed {seed}", f"{run.cost:.4g}", *errors, m["seconds"], fate])
-    for degree in (1, 2) if reference.elements else ():
-        m = metrics[f"fem_p{degree}"]
-        rows.append([f"scikit-fem, P{degree}", "", _error(m["max_error"]), "", m["seconds"], ""])
-    if np.isfinite(reference.least):
-        rows.append(["Least on this grid", f"{reference.least:.5g}", "", "", "", ""])
-    return table(["", *COLUMNS.values(), "CPU seconds", "The swarm"], rows)
+    for title, own in {"Algorithm 1": metrics["seeds"], **metrics.get("beside", {})}.items():
+        for number, seed in enumerate(own["seed"]):
+            run = {key: values[number] for key, values in own.items()}
+            errors = (_error(run[key]) for key in ("max_error", "h2_error"))
+            cells = [f"{run['cost']:.4g}", *errors, run["seconds"], _fate(run)]
+            rows.append([f"{title}, seed {seed}", *cells])
+    for key, kind in {"fem_p1": "Linear", "fem_p2": "Quadratic"}.items():
+        if run := metrics.get(key, {}):
+            cells = ["", _error(run["max_error"]), "", run["seconds"], ""]
+            rows.append([f"{kind} finite elements", *cells])
+    if np.isfinite(metrics["least_cost"]):
+        rows.append(["The least cost on this grid", f"{metrics['least_cost']:.5g}", "", "", "", ""])
+    return table(["", *COLUMNS.values(), "CPU seconds", "The swarm at the end"], rows)
+
+
+def save(
+    store: Store,
+    metrics: dict[str, Any],
+    runs: Runs,
+    beside: Beside | None = None,
+    modal: Runs | None = None,
+) -> None:
+    """Store an experiment. ``u`` is the first seed's answer by Algorithm 1.
+
+    A variant's answers go into ``u_variant``. Modal CBO has ``u_modal``, and the metric ``modal``.
+    """
+    answers = {"u_seeds": [run.u for run in runs.values()]}
+    for own in (beside or {}).values():
+        answers["u_variant"] = [run.u for run in own.values()]
+    if modal:
+        answers["u_modal"] = [run.u for run in modal.values()]
+        metrics = metrics | {"modal": _with_seeds(modal)}
+    store.metrics(metrics)
+    keep(next(iter(runs.values())), store, **answers)
+
+
+def conclude(
+    runs: Runs, reference: Reference, store: Store, beside: Beside | None = None, **more: Any
+) -> Markdown:
+    """Gather, save and tabulate in one call, as copies of released notebooks do."""
+    metrics = gather(runs, reference, beside) | more
+    save(store, metrics, runs, beside)
+    return by_run(metrics)
 
 
 def keep(run: Record, store: Store, **more: Any) -> None:
@@ -119,7 +141,38 @@ def variants(found: Mapping[str, Mapping[str, list[Any]]], columns: Any = COLUMN
         ]
         for title, each in found.items()
     ]
-    return table(["", *columns.values(), "Swarms"], rows)
+    return table(["", *columns.values(), "The swarms at the end"], rows)
+
+
+def beside_modal(problems: Compared) -> Markdown:
+    """The table of `figures.beside_modal`: medians, with the range over the seeds."""
+    rows = []
+    for title, (paper, modal, least) in problems.items():
+        for name, runs in ("Algorithm 1", paper), (MODAL, modal):
+            each = by_seed(list(runs))
+            errors = spread(each["max_error"], ".1e")
+            seconds = float(np.median(each["seconds"]))
+            rows.append([title, name, spread(each["cost"], ".4g"), errors, seconds])
+        if np.isfinite(least):
+            rows.append([title, "The least cost on this grid", f"{least:.4g}", "", ""])
+    return table(["Problem", "Method", "Cost", "Maximum error", "CPU seconds"], rows)
+
+
+def ending(run: Record) -> str:
+    """A sentence on what became of a run, to go with its `figures.convergence`."""
+    cost = f"with a cost of {run.cost:.3g}"
+    if run.ending == "blown up":
+        return "The swarm blew up."
+    if run.frozen is not None:
+        iteration = run.history["iteration"][run.frozen]
+        return f"The swarm froze at iteration {iteration}, {cost}. The rest of the run is shaded."
+    if run.ending == "frozen":
+        return f"The swarm collapsed to a point, {cost}."
+    return f"The swarm was still moving when its budget ran out, {cost}. Nothing is shaded."
+
+
+def _with_seeds(runs: Runs) -> dict[str, list[Any]]:
+    return {"seed": list(runs), **by_seed(list(runs.values()))}
 
 
 def _fate(measured: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ import functools
 import json
 import re
 import subprocess
+from itertools import takewhile
 from pathlib import Path
 
 import matplotlib
@@ -246,6 +247,22 @@ def test_a_variant_has_the_seeds_and_the_budget_of_algorithm_1(metrics_with):
     assert "| out: Variant RandomSearch " in summary(Path())
 
 
+def test_modal_cbo_has_the_seeds_and_the_budget_of_algorithm_1_and_keys_of_its_own(
+    edit, monkeypatch
+):
+    monkeypatch.setattr(Store, "figure", lambda *_: None)
+    edit("04_nonlinear_poisson", nodes=6, iterations=9, seed=3, repeats=2, output="out")
+    metrics = json.loads(Path("out/metrics.json").read_text("utf-8"))
+    problem = gpcbo.problems.nonlinear_poisson(6)
+    swarms = gpcbo.ModalCBO().steps(problem.cost, problem.gp, rng=4)
+    *_, last = takewhile(lambda swarm: swarm.nfev <= 50 * 10, swarms)
+    with np.load("out/solution.npz") as stored:
+        np.testing.assert_allclose(stored["u_modal"][1], last.consensus, atol=1e-10)
+        assert problem.cost(stored["u_seeds"]) == pytest.approx(metrics["seeds"]["cost"])
+    assert metrics["modal"]["seed"] == metrics["seeds"]["seed"] == [3, 4]
+    assert "beside" not in metrics and metrics["modal"]["cost"] != metrics["seeds"]["cost"]
+
+
 def test_the_shepherd_takes_a_variant_as_an_object(edit, monkeypatch):
     monkeypatch.setattr(
         shepherd_report, "animation", functools.partial(shepherd_report.animation, frames=2)
@@ -257,7 +274,7 @@ def test_the_shepherd_takes_a_variant_as_an_object(edit, monkeypatch):
     names, _ = edit("06_shepherd", change, nodes=10, one_variance_iterations=2)
     (ours,), (theirs,) = names["found"]["live"], names["found"]["variant_live"]
     assert ours["nfev"][-1] == theirs["nfev"][-1] and len(theirs["nfev"]) == 2 * len(ours["nfev"])
-    assert "Variant unnamed, here" in names["results"].data
+    assert "Variant unnamed, short run" in names["results"].data
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """What watches and judges the paper's runs, and the verdict that is made of them."""
 
+import base64
+import io
 import json
+import re
 import shutil
 from dataclasses import replace
 from itertools import islice
@@ -8,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import stats
 
 from compendium import bvp, bvp_figures, params, shepherd_descent, verdict
 from compendium.dependencies.closure import Project
-from compendium.paper import rates, reference, report, terms
+from compendium.paper import rates, reference, report, slider, terms
 from compendium.paper.history import Stop, evaluations
 from compendium.paper.record import Recorder, effective_agents, frozen_from
 from compendium.paper.trace import Trace
@@ -67,6 +71,27 @@ def test_the_loop_ends_and_counts_as_minimize_does(noise_scale, stop):
     np.testing.assert_array_equal(run.u, released.u)
     for key, expected in released.history.items():
         np.testing.assert_array_equal(run.history[key], expected)
+
+
+@pytest.mark.parametrize("problem", [problems.bvp_1d(15), problems.poisson(6)], ids=["1-D", "2-D"])
+def test_the_slider_shows_the_run_and_needs_nothing_from_outside(problem):
+    method = CBO(agents=20)
+    run = recorded(method, problem, evaluations(20, 20))
+    assert [moment.nit for moment in run.moments] == [0, 1, 2, 4, 8, 15, 20]
+    eighth = next(islice(method.steps(problem.cost, problem.gp, rng=0), 8, None))
+    np.testing.assert_array_equal(run.moments[4].agents, eighth.agents[:10])
+
+    page = slider.swarm(run).data
+    without_script, script = page.split("<script>")
+    pictures = re.compile(r'data:image/png;base64,([^"]+)')
+    frames = pictures.findall(script)
+    assert pictures.findall(without_script) == [frames[0], frames[3], frames[-1]]
+    below_the_title = {
+        np.asarray(Image.open(io.BytesIO(base64.b64decode(frame))).convert("L"))[40:].tobytes()
+        for frame in frames
+    }
+    assert len(below_the_title) == 7
+    assert "//" not in pictures.sub("", page) and len(page) < 250_000
 
 
 class Shifted(Method):

@@ -180,6 +180,30 @@ def test_report_of_a_cost_that_is_effort_alone():
     assert Image.open(io.BytesIO(shepherd_report.animation(problem, u[0], frames=3))).n_frames == 3
 
 
+def test_the_figure_has_every_method_on_one_axis_and_ends_in_the_costs_of_the_table():
+    flock = Shepherd()
+    run = shepherd_runs.solve(0.5, 7, SETTINGS)
+    without_history = {"u": np.zeros(flock.shape), "nfev": np.array([9])}
+    found = {"gd": [without_history], "cbo_nu05": [run]}
+    metrics = {key: shepherd_report.assess(flock, own[0]["u"], 1, 1) for key, own in found.items()}
+    (ax,) = shepherd_report.costs(found, metrics, {key: key for key in found}).axes
+    dots = [line.get_xydata()[0] for line in ax.lines if line.get_marker() == "o"]
+    expected = [[9, flock.cost_refined(without_history["u"])], [45, flock.cost_refined(run["u"])]]
+    np.testing.assert_allclose(dots, expected)
+    longest = max(ax.lines, key=lambda line: len(line.get_xdata()))
+    np.testing.assert_allclose(longest.get_xydata()[-1], expected[1], rtol=1e-5)
+
+
+def test_modal_runs_are_read_from_beside_those_of_algorithm_1(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert shepherd_report.modal_runs(Shepherd(), SETTINGS, [7], "runs") == {}
+    shepherd_runs.stage(0.5, 7, SETTINGS, Path("modal"), Variant("gpcbo:ModalCBO"))
+    assert list(shepherd_report.modal_runs(Shepherd(), SETTINGS, [7], "runs")) == ["modal_nu05"]
+    assert shepherd_report.modal_runs(Shepherd(sheep=20), SETTINGS, [7], "runs") == {}
+    with pytest.raises(ValueError, match="other settings"):
+        shepherd_report.modal_runs(Shepherd(), SETTINGS | {"iterations": 20}, [7], "runs")
+
+
 @pytest.mark.parametrize("name", ["cbo_nu05", "cbo_nu25"])
 def test_stored_runs_match_the_reduction_in_the_paper(name):
     cost = Shepherd().cost_reference
