@@ -127,6 +127,7 @@ class Space:
         units = scale[self.group]
         basis = np.linalg.qr((np.vstack([kept, directions]) / units).T)[0]
         added = self.free.steps((basis.T[count:] * units)[:, self.free.values])
+        added = added[added.any(axis=1)]  # a direction of zero adds nothing
         sizes = np.linalg.norm(self.rms(added) / self.unit, axis=1)
         added *= np.linalg.norm(self.amplitudes[count - 1] / self.unit) / sizes[:, None]
         space = copy.copy(self)

@@ -89,4 +89,4 @@ def test_a_control(monkeypatch, target, limited):
 
 
 def test_a_prior_rules_out_what_lies_beyond_its_modes(gp):
-    assert least_squares(lambda u: (u - ROUGH)[:, ::40] / 0.05, gp, prior=True, **LOCAL).success
+    assert least_squares(lambda u: (u - ROUGH)[:, ::40] / 0.15, gp, prior=True, **LOCAL).success

@@ -20,6 +20,7 @@ from gpcbo.solvers.default.models.sparse import Sparsity, find_sparsity, jacobia
 
 SMOOTH_MODES = 24  # for each group: they damp a step that is too long, and measure the terms
 MAX_WRONG_ROWS = 0.5  # with a new pattern: a few lie at kinks, but more show inexact residuals
+ON_BOUND = 1e-6  # of the scale: a value this near to its bound may have cut a step short
 MAX_OPEN = 32  # directions that the sparse rows leave open, and the model decides
 # For a Jacobian whose columns have length 1:
 DAMPING = 1e-14  # a smaller singular value is round-off
@@ -40,12 +41,20 @@ def advance(descent: Descent, task: Task, rng: np.random.Generator) -> Descent:
     model = replace(model, round_off=round_off(matrix, iterate, task, rng))
     widened = replace(descent.with_iterate(modes=len(space.modes)), model=model)
     stepped = sqp.advance(widened, replace(task, space=space), rng)
-    if stepped.status == Status.STALLED and descent.sparsity and not descent.sparsity.complete:
-        # These were not Newton's own steps, so they do not show that there is no root.
+    if stepped.status == Status.STALLED and not _shows_no_root(stepped, task):
         stepped = replace(phases.to_sqp(stepped), status=Status.RUNNING, iterations=0)
     gain = max(iterate.cost - stepped.iterate.cost, 0.0)
     stepped = replace(stepped, total_gain=descent.total_gain + gain, recent_gain=gain)
     return stepped.with_iterate(modes=iterate.modes)
+
+
+def _shows_no_root(stalled: Descent, task: Task) -> bool:
+    """Whether the steps that failed were Newton's own: from the whole Jacobian, and not cut."""
+    assert stalled.sparsity is not None
+    space, iterate = task.space, stalled.iterate
+    slack = np.minimum(iterate.x - space.lower, space.upper - iterate.x)
+    on_bound = space.limited & (slack <= ON_BOUND * iterate.scale[space.group])
+    return stalled.sparsity.complete and not on_bound.any()
 
 
 def _jacobian(

@@ -163,8 +163,9 @@ def to_newton(descent: Descent, task: Task) -> Descent:
         descent.uses_gauss_newton
         and descent.phase == Phase.SQP
         and (descent.needs_root or not (task.has_constraints or task.prior))
-        and equations >= max(max_modes(point, task), FEW_UNKNOWNS)
-        and len(task.space.free.values) > FEW_UNKNOWNS
+        and equations > FEW_UNKNOWNS
+        and equations >= min(max_modes(point, task), len(task.space.free.values))
+        and len(task.space.free.values) > FEW_UNKNOWNS  # equal bounds may pin the others
     )
     return replace(descent, phase=Phase.NEWTON) if suitable else descent
 

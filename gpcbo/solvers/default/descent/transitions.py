@@ -147,7 +147,7 @@ def _after_final_check(
 
 def after_newton_step(descent: Descent, model: GaussNewton, reduction: float) -> Descent:
     """Go on while a sum of squares falls. The modes then have to show that it is a minimum."""
-    if reduction > termination.GAIN_TOL and descent.iterations < LEVEL_ITERATIONS:
+    if reduction > termination.LEAST_REDUCTION and descent.iterations < LEVEL_ITERATIONS:
         return descent
     descent = replace(descent, iterations=0, remeasure_noise=True)
     if model.balanced:  # there is no root, and the weights would move the minimum

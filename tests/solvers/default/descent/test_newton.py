@@ -117,6 +117,15 @@ def test_an_eigenvalue_with_an_integral(few_modes, normalised_by):
     assert result.parameters["a"] == pytest.approx((1400 * np.sin(np.pi / 1400)) ** 2, rel=1e-9)
 
 
+def test_a_root_that_all_but_lies_on_its_bound(few_modes):
+    """A reactant that is used up: u″ = 2500 u falls by a fixed ratio from node to node."""
+    ratio = np.exp(-np.arccosh(1 + 2500 / 700**2 / 2))
+    gp = GP(LINE, Matern()).condition([0, 1], [1, 0])
+    result = solve(lambda u: (bend(u) - 2500 * u)[:, 1:-1], gp, bounds=(0, None), **LOCAL)
+    assert result.success
+    assert_allclose(result.x, ratio ** np.arange(701), atol=1e-10)
+
+
 def test_a_pattern_that_changes_with_the_point(few_modes):
     """Upwind differences follow the sign of u, which is wrong on half of the guess."""
     exact = np.sin(2 * np.pi * X) + 0.01 * np.sin(900 * X) * X * (1 - X)
