@@ -271,6 +271,7 @@ stages:
   gallery_eigenvalue: {<<: *gallery, vars: [{name: eigenvalue}]}
   gallery_many_solutions: {<<: *gallery, vars: [{name: many_solutions}]}
   gallery_minimum_time: {<<: *gallery, vars: [{name: minimum_time}]}
+  gallery_receding_horizon: {<<: *gallery, vars: [{name: receding_horizon}]}
 
   summary:
     cmd: ${python} -m compendium.summary paper_figures
@@ -314,6 +315,7 @@ metrics:
   - paper_figures/gallery/eigenvalue/metrics.json
   - paper_figures/gallery/many_solutions/metrics.json
   - paper_figures/gallery/minimum_time/metrics.json
+  - paper_figures/gallery/receding_horizon/metrics.json
 
 plots:
   - Boundary value problems, maximum error:

@@ -293,3 +293,7 @@ gallery:
   minimum_time:
     seed: 0
     max_evals: 10000
+  receding_horizon:
+    seed: 0
+    steps: 40
+    draws: 100
