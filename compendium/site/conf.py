@@ -23,11 +23,17 @@ nb_execution_mode = "off"
 nb_merge_streams = True
 nb_render_markdown_format = "myst"  # which has tables
 
-autodoc_default_options = {"members": True, "inherited-members": True, "member-order": "bysource"}
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "dict",  # all but those that a Result has as a dictionary
+    "member-order": "bysource",
+}
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
 autodoc_preserve_defaults = True
 default_role = "py:obj"
-napoleon_use_ivar = True
+# With these two, one entry may describe several names, as in "x, fun: ...".
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 
 # This build of MathJax holds its fonts and all its extensions, so it fetches nothing.
