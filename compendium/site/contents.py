@@ -34,6 +34,7 @@ CONTENTS = {
         "notebooks/gallery/hanging_chain.ipynb",
         "notebooks/gallery/bryson_denham.ipynb",
         "notebooks/gallery/minimum_time.ipynb",
+        "notebooks/gallery/receding_horizon.ipynb",
         "notebooks/gallery/pde_control.ipynb",
         "notebooks/gallery/pulse.ipynb",
         "notebooks/gallery/coefficient.ipynb",
