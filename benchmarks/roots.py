@@ -11,7 +11,7 @@ import numpy as np
 from _release import now_and_released
 
 SEEDS = range(3)
-SHARP = 0.1  # a second difference: solutions here stay below 0.07, and the pellet's jumps above 0.2
+SHARP = 0.05  # a second difference, of the range: Carrier stays below, and the pellet jumps above
 
 
 def search(name, seed):
@@ -23,8 +23,12 @@ def search(name, seed):
     case = problems.carrier() if name == "carrier" else getattr(roots, name)()
     with warnings.catch_warnings(action="ignore"):
         result = solve(case.residual, case.gp, rng=seed)
-    jumps = sum(int(np.abs(np.diff(each.x, 2)).max() > SHARP) for each in result.minima)
+    jumps = sum(is_sharp(each.x) for each in result.minima)
     return result.nfev, len(result.minima) - jumps, jumps
+
+
+def is_sharp(u):
+    return bool(np.abs(np.diff(u, 2)).max() > SHARP * np.ptp(u))
 
 
 def all_seeds(name):

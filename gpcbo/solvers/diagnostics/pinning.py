@@ -21,7 +21,9 @@ from gpcbo.solvers.diagnostics.resolution import CONSTANT, SHORTEST, ZERO
 PATH = np.linspace(0, 1, 9)  # in cells: close enough to come near a pole wherever it lies
 PROBES = 16  # rough changes, whose responses give each equation's stiffness to about a tenth
 PROBE_SIZE = 1e-3  # of the function's range: within the linear response, and far above round-off
-HIGH = 0.04  # of that range: the barrier of a front tanh(x / w) on cells a little longer than w
+# Of that range. A front or pulse that is 1.5 cells wide stays below 0.02, and Bratu's peak on a
+# square has false copies on the neighbouring nodes from 0.03 on.
+HIGH = 0.025
 
 
 def is_pinned(root: np.ndarray, task: Task) -> bool:

@@ -99,6 +99,28 @@ def test_a_front_in_one_small_component():
     assert not result.success
 
 
+def bratus_peak(nodes, centre):
+    """The root of Δu + eᵘ = 0 on the unit square to which a peak at (centre, 1/2) leads."""
+    grid = Grid(*[np.linspace(0, 1, nodes)] * 2)
+
+    def residual(u):
+        return (grid.laplacian(u, accuracy=2) + np.exp(u.clip(max=99)))[:, 1:-1, 1:-1]
+
+    def peak(x, y):
+        return np.maximum(6.6 - 2 * np.log(1 + 92 * ((x - centre) ** 2 + (y - 0.5) ** 2)), 0)
+
+    return solve(residual, GP(grid, Matern()).condition("boundary", 0), x0=peak, **LOCAL)
+
+
+def test_a_peak_that_is_caught_off_centre():
+    # On a square every positive solution is symmetric, so one that is not belongs to the grid.
+    with pytest.warns(UserWarning, match="discrete equations only"):
+        caught = bratus_peak(15, centre=8 / 14)
+    assert not caught.success and np.abs(caught.x - caught.x[::-1]).max() > 1
+    sound = bratus_peak(17, centre=0.5)
+    assert sound.success and sound.x[8, 8] == sound.x.max() > 6
+
+
 def test_both_of_bratus_solutions_on_a_coarse_grid():
     grid = Grid(np.linspace(0, 1, 9))
     gp = GP(grid, Matern()).condition([0, 1], 0)
