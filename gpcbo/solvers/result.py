@@ -41,6 +41,8 @@ class Result(OptimizeResult):
         rhat, ess: Their largest split R-hat and least effective sample size.
         steps, rounds: From ``Control.minimize`` only: the steps that it ended on, and those of
             each round.
+        fine_violation: From ``Control.minimize`` only: the largest miss of its constraints on a
+            finer integration, which also looks between the times at which they are imposed.
 
     Example:
         >>> from gpcbo import GP, Grid, Matern, minimize
@@ -77,6 +79,7 @@ class Result(OptimizeResult):
     ess: float
     steps: dict[str, Any]
     rounds: list[dict[str, Any]]
+    fine_violation: float
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The answer at any points of the domain.
@@ -101,12 +104,17 @@ class Result(OptimizeResult):
             f"{name}={value:.8g}" + (f" ± {std[name]:.2g}" if name in std else "")
             for name, value in self.parameters.items()
         ]
+        violation = f"{self.violation:.2g}" if self.violation else None
+        if self.get("fine_violation"):
+            violation = (
+                f"{self.violation:.2g}, and {self.fine_violation:.3g} on a finer integration"
+            )
         rows = {
             "success": self.success,
             "message": self.message,
             "fun": f"{self.fun:.8g}" + (f" ± {self.fun_error:.2g}" if self.fun_error else ""),
             "parameters": ", ".join(numbers) or None,
-            "violation": f"{self.violation:.2g}" if self.violation else None,
+            "violation": violation,
             "x": f"shape {self.x.shape}, from {self.x.min():.4g} to {self.x.max():.4g}",
             "std": f"from {self.std.min():.4g} to {self.std.max():.4g}" if "std" in self else None,
             "samples": len(self.samples) if "samples" in self else None,

@@ -30,7 +30,8 @@ def test_the_typed_options_are_those_that_are_taken():
 
 def test_the_typed_members_are_those_that_are_returned():
     draws = posterior(cost, make_gp(), max_iter=1, rng=0)
-    assert set(inspect.get_annotations(Result)) - {"steps", "rounds"} == set(draws)
+    of_control = {"steps", "rounds", "fine_violation"}
+    assert set(inspect.get_annotations(Result)) - of_control == set(draws)
     assert set(inspect.get_annotations(Iteration)) == set(next(iterate(cost, make_gp())))
 
 

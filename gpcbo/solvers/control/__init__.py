@@ -1,8 +1,9 @@
 """Optimal control of an ordinary differential equation, reduced to a cost.
 
-``problem`` is what a user calls, and ``model`` wraps their functions. ``schemes`` lays out the
-steps, which ``vectorised`` takes in NumPy and ``compiled`` in Numba. ``accuracy`` compares them
-with a ``reference``, and ``refinement`` makes them finer.
+``problem`` is what a user calls, ``model`` wraps their functions, and ``functions`` are those that
+a solver gets. ``schemes`` lays out the steps, which ``vectorised`` takes in NumPy and ``compiled``
+in Numba. ``accuracy`` compares them with a ``reference``. ``refinement`` runs rounds on finer
+steps, each under a ``monitor``, and ``finalists`` picks the answer.
 
 The compiled path goes from ``tracing`` through ``source`` to ``kernels``, and ``watch`` checks it.
 """

@@ -8,6 +8,7 @@ long. Every tolerance is a share of something in the problem, so no verdict depe
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,11 +16,11 @@ import numpy as np
 
 from gpcbo.solvers.control.model import Limited, Model, Parameters
 from gpcbo.solvers.control.reference import RTOL, Reference
-from gpcbo.solvers.control.schemes import Steps, as_keywords
+from gpcbo.solvers.control.schemes import Steps, as_keywords, finest
 from gpcbo.solvers.control.vectorised import Run
 
 TOLERANCE = 5e-4  # of the cost; for a constraint, of the range that each state and control covers
-BETWEEN = 20  # times that: a limit held at points bulges between them, even in a good answer
+ROUGH = 20  # times that: an error up to this is mild, and leaves an answer in the right basin
 OF_LIMIT = 0.01  # of a limit that is not zero: a greater miss counts, however wide the range
 NEGLIGIBLE = 1e-6  # of a range or size: below this the reference itself is not to be trusted
 STAGES = 10  # a squared misfit is also taken at the stages, which are less exact than the ends
@@ -33,18 +34,66 @@ class Objection(NamedTuple):
     reason: str
     cure: Steps
     stable: bool = True  # if not, the answer may exploit the instability and is no guess to go on
+    excess: float = math.inf  # the error, as a multiple of what is allowed
+    between: bool = False  # whether a path constraint is only missed between its times
+
+    @property
+    def is_mild(self) -> bool:
+        return self.excess <= ROUGH
+
+    @property
+    def is_bulge(self) -> bool:
+        """A limit that is held at points bulges a little between them, even in a good answer."""
+        return self.between and self.is_mild
+
+
+class Finding(NamedTuple):
+    """What the reference makes of one control."""
+
+    objection: Objection | None  # to the cost and the constraints together
+    against_constraints: Objection | None
+    cost: float  # infinite if the reference is not to be trusted either
+    violation: float  # the largest miss of a constraint, between the reported times too
+    resolution: float  # the least difference from this cost that means anything
+    vanishes: bool  # whether the cost is zero but for the integration's error
 
 
 class Audit:
-    """Compares the ``run`` of one control on its fixed steps with a reference solution."""
+    """Compares the ``run`` of one control on its fixed steps with a reference solution.
 
-    def __init__(self, model: Model, steps: Steps, run: Run, p: Parameters) -> None:
-        self.model = model
+    That is LSODA's, unless the caller has integrated on ``reference.denser(steps)`` itself.
+    """
+
+    def __init__(
+        self, engine: Any, steps: Steps, run: Run, p: Parameters, exact: Run | None = None
+    ) -> None:
+        engine.confirm(None, steps.plan, run, p)
+        self.engine = engine
+        self.model: Model = engine.model
         self.steps = steps
         self.run = run
         self.p = p
-        self.reference = Reference(model, steps, run, p)
-        self.exact = self.reference.solve()
+        self.reference = Reference(self.model, steps, run, p)
+        self.exact = self.reference.solve(engine) if exact is None else exact
+
+    @np.errstate(all="ignore")
+    def finding(self, constraints: Sequence[tuple[Limited, Any, Any, Parameters]]) -> Finding:
+        """Judge the cost, and each constraint, which is given as the arguments of `constraint`."""
+        against_cost = self.cost()
+        against_each = [self.constraint(*each) for each in constraints]
+        objection = self._together([against_cost, *against_each])
+        violation = max((self._violation(*each) for each in constraints), default=0.0)
+
+        computed = float(self.run.cost[0])
+        exact = float(self.exact.cost[0])
+        size = max(abs(computed), abs(exact))
+        no_digit_agrees = size / 2 < abs(computed - exact) < math.inf
+        vanishes = no_digit_agrees and objection is None
+        resolution = self._negligible_cost if vanishes else TOLERANCE * abs(exact)
+        if self.reference.gave_up and against_cost and not against_cost.is_mild:
+            exact = math.inf  # the steps that stood in for LSODA may be as wrong as these
+        against_constraints = self._together(against_each)
+        return Finding(objection, against_constraints, exact, violation, resolution, vanishes)
 
     def sentence(self, objection: Objection | None) -> str | None:
         """An objection and its cure, for a result's message."""
@@ -60,17 +109,19 @@ class Audit:
             "control.minimize(gp, ...), which refines the steps until they agree."
         )
 
-    def together(self, objections: list[Objection]) -> Objection | None:
+    def _together(self, found: list[Objection | None]) -> Objection | None:
         """One objection in place of several: the first reason, and steps that cure them all."""
+        objections = [each for each in found if each]
+        objections = [each for each in objections if not each.is_bulge] or objections
         if not objections:
             return None
-        cures = [each.cure for each in objections]
-        scheme = "radau" if any(cure.scheme == "radau" for cure in cures) else "rk4"
-        substeps = max(cure.substeps for cure in cures)
-        path_points = max(cure.path_points for cure in cures)
-        stable = all(each.stable for each in objections)
-        cure = self.steps.finer(scheme, substeps, path_points)
-        return Objection(objections[0].reason, cure, stable)
+        return Objection(
+            reason=objections[0].reason,
+            cure=finest(self.steps, *(each.cure for each in objections)),
+            stable=all(each.stable for each in objections),
+            excess=float(max(each.excess for each in objections)),
+            between=all(each.between for each in objections),
+        )
 
     @np.errstate(all="ignore")
     def cost(self) -> Objection | None:
@@ -81,7 +132,7 @@ class Audit:
         exact = self.exact.cost[0]
         excess = abs(computed - exact) / (TOLERANCE * abs(exact))
         agree = computed == exact or excess <= 1
-        if agree or max(abs(computed), abs(exact)) <= self._negligible_cost():
+        if agree or max(abs(computed), abs(exact)) <= self._negligible_cost:
             return self._instability(values_agree=True)
         return self._inaccuracy(
             f"The integration's steps are too long: the answer costs {computed:.6g} with them, "
@@ -92,6 +143,7 @@ class Audit:
     @np.errstate(all="ignore")
     def constraint(self, limited: Limited, lb: Any, ub: Any, p: Parameters) -> Objection | None:
         """Compare a constraint's values where it is active, and test a path between its times."""
+        self.engine.confirm(limited, self.steps.plan, self.run, p)
         if not (_is_finite(self.run) and _is_finite(self.exact)):
             return self._breakdown()
         exact, above, below = self._perturbed(limited, p)
@@ -116,15 +168,27 @@ class Audit:
 
         # Only a limit that holds at the times can be said to fail between them.
         holds = (violation[at] <= allowed[at]).all(axis=0) | (computed_violation <= 0).all(axis=0)
-        excess, k, i = _worst(holds * np.maximum(violation, 0), BETWEEN * allowed)
-        if excess > 1 and limited.path:
-            points = self.steps.path_points * _refinement(excess, order=2)
-            return Objection(
-                f"A path constraint holds at control.times, but is missed by {violation[k, i]:.3g} "
-                f"between them, at t={t[k]:.4g}.",
-                self.steps.finer(self.steps.scheme, self.steps.substeps, points),
-            )
-        return self._instability(values_agree=True)
+        excess, k, i = _worst(holds * np.maximum(violation, 0), allowed)
+        if excess <= 1 or not limited.path:
+            return self._instability(values_agree=True)
+        # A gross miss need only become mild, since more points slow the search that follows.
+        factor = _refinement(excess if excess <= ROUGH else excess / ROUGH, order=2)
+        return self._instability(values_agree=True) or Objection(
+            f"A path constraint holds at control.times, but is missed by {violation[k, i]:.3g} "
+            f"between them, at t={t[k]:.4g}.",
+            self.steps.finer(
+                self.steps.scheme, self.steps.substeps, factor * self.steps.path_points
+            ),
+            excess=excess,
+            between=True,
+        )
+
+    def _violation(self, limited: Limited, lb: Any, ub: Any, p: Parameters) -> float:
+        """The largest miss of a constraint along the reference; infinite if that has no value."""
+        values = self.reference.engine.evaluate(limited, self.reference.steps.plan, self.exact, p)
+        values = values.reshape(len(self.reference.t) if limited.path else 1, -1)
+        miss = np.maximum(lb - values, values - ub).max(initial=0.0)
+        return math.inf if np.isnan(miss) else float(miss)
 
     def _breakdown(self) -> Objection | None:
         """The objection if one of the two trajectories is not finite."""
@@ -143,7 +207,7 @@ class Audit:
         """Object to an error of ``excess`` times the tolerance, or to the instability behind it."""
         substeps = self.steps.substeps * _refinement(excess, order=4)
         finer = self.steps.finer(self.steps.scheme, substeps)
-        return self._instability(values_agree=False) or Objection(reason, finer)
+        return self._instability(values_agree=False) or Objection(reason, finer, excess=excess)
 
     def _instability(self, values_agree: bool) -> Objection | None:
         """Object to explicit steps beyond their stability.
@@ -211,6 +275,7 @@ class Audit:
         values = values.reshape(len(moves), times, -1)
         return values[0], values[1 : count + 1], values[count + 1 :]
 
+    @cached_property
     def _negligible_cost(self) -> float:
         """The cost of a perfect fit whose states are off by what is allowed."""
 
@@ -226,7 +291,7 @@ class Audit:
             level += np.trapezoid(running, self.reference.t)
         if self.model.terminal:
             level += change(Limited(self.model.terminal, path=False, count=1))[0]
-        return level
+        return float(level)
 
 
 def _is_finite(run: Run) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import threading
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -15,16 +14,25 @@ from scipy.optimize import NonlinearConstraint
 from gpcbo.domain.checks import choice, flag, integer, real_array, suggest
 from gpcbo.domain.grid import Grid
 from gpcbo.gp import GP
-from gpcbo.solvers.control.accuracy import Audit, Objection
+from gpcbo.solvers.control.accuracy import Audit
+from gpcbo.solvers.control.functions import ALL, Cost, Discretised, Values, for_each_agent
 from gpcbo.solvers.control.model import Function, Limited, Model, Parameters, real
-from gpcbo.solvers.control.refinement import Discretised, refine
+from gpcbo.solvers.control.refinement import refine
 from gpcbo.solvers.control.schemes import NODES, Steps
-from gpcbo.solvers.control.vectorised import Run, Vectorised, applied
+from gpcbo.solvers.control.vectorised import Vectorised, applied
 from gpcbo.solvers.options import Options
 from gpcbo.solvers.result import Result
 
-_ALL = slice(None)
 ANY_NAME = "**"  # among the names of other parameters, it stands for every name
+MOST_STEPS = 1_000_000  # in all: their schedule takes 100 MB, and one integration in NumPy a minute
+MOST_COMPONENTS = 10_000  # far more than a search without gradients can afford
+SAME_NODE = 1e-3  # of the shortest piece: nodes may differ by round-off, even in single precision
+
+# Compiling pays once NumPy has taken so many steps, each for few agents. That is about ten seconds.
+SLOW_STEPS = 150_000
+FEW_AGENTS = 300  # a step costs NumPy nearly the same for any batch up to this size
+RADAU_PRICE = 30  # classical steps that take as long as one implicit step
+COMPILE = "Most of the time was NumPy's overhead, which Control(..., compiled=True) removes."
 
 
 class Simulation(NamedTuple):
@@ -57,7 +65,7 @@ class Control:
             halfway between nodes, so that every node has an effect.
         scheme: ``"rk4"``, the classical Runge-Kutta scheme of order 4, or ``"radau"``, which is
             implicit, of order 5, and for stiff systems.
-        substeps: Steps on each piece of the control.
+        substeps: Steps on each piece of the control. Times the nodes, at most a million.
         path_points: How many of those steps end at one of ``times``; by default, all.
         compiled: Whether to compile the functions and the steps with Numba.
         other_parameters: Names of parameters that ``cost`` is to accept though nothing here uses
@@ -110,6 +118,8 @@ class Control:
             final_time,
             None if components is None else integer("components", components),
         )
+        if (self._model.components or 1) > MOST_COMPONENTS:
+            raise ValueError(f"components must be at most {MOST_COMPONENTS:,}: it counts controls.")
         self._compiled = flag("compiled", compiled)
         self._shape = grid.shape + ((self._model.components,) if components else ())
         self._layout = -1, grid.size, self._model.components or 1
@@ -118,6 +128,14 @@ class Control:
         self._others = list(other_parameters)
         substeps = integer("substeps", substeps)
         points = substeps if path_points is None else integer("path_points", path_points)
+        most = max(MOST_STEPS // grid.size, 1)
+        for name, count in ("substeps", substeps), ("path_points", points):
+            if count > most:
+                raise ValueError(
+                    f"{name} must be at most {most:,} on {grid.size} nodes, which makes "
+                    f"{MOST_STEPS:,} steps. Leave it out, and control.minimize finds how many are "
+                    "needed. For a stiff system, pass scheme='radau'."
+                )
         if substeps % points:
             raise ValueError(f"substeps={substeps} must be a multiple of path_points={points}")
         choice("interpolation", interpolation, ("linear", "nearest"))
@@ -194,7 +212,7 @@ class Control:
         """
         plan = self._steps.plan
         nodal, which = self._batch(u)
-        p = _for_each_agent(parameters, self._used(parameters), len(nodal))
+        p = for_each_agent(parameters, self._used(parameters), len(nodal))
         run = self._engine.integrate(plan, nodal, p)
         shift, stretch = Vectorised(self._model, self._steps.scheme).clock(plan, p)
         t = (shift + np.outer(self.times, stretch * np.ones(len(nodal)))).T
@@ -265,16 +283,18 @@ class Control:
     def minimize(self, gp: GP, **options: Unpack[Options]) -> Result:
         """Minimise the cost, in rounds on finer steps, until the answer passes every ``check``.
 
-        Each round starts from the last one's answer. This ``Control`` is left as it is.
+        The search keeps to coarse steps where it can, and only its best minima are taken to finer
+        ones. Answers are compared by their accurate costs. This ``Control`` is left as it is.
 
         Args:
-            gp: As for ``gpcbo.minimize``.
+            gp: As for ``gpcbo.minimize``, on the grid and with the components of this ``Control``.
             **options: Those of ``gpcbo.minimize``. Limits cover all the rounds together. The
                 ``constraints`` that this ``Control`` has made move to the finer steps with it.
 
         Returns:
-            The last round's result, with the counts and history of all. Its ``steps`` are the
-            arguments of ``Control`` that it ended on, and ``rounds`` lists those of each round.
+            The best answer, with the counts and history of all rounds. Its ``steps`` are the
+            arguments of ``Control`` that it was found on, and ``rounds`` lists those of each round.
+            ``fine_violation`` is its largest miss of a constraint on the check's integration.
 
         Example:
             The cheapest way to grow from 1 to e⁴ is the constant rate 4. One step is too coarse.
@@ -289,10 +309,30 @@ class Control:
             >>> result.success, result.x.round(1), result.steps["substeps"] > 1
             (True, array([4., 4., 4.]), True)
         """
-        return refine(self._discretise, self._steps, gp, **options)
+        if isinstance(gp, GP):  # the run refuses anything else
+            self._refuse_foreign(gp)
+        result = refine(self._discretise, self._steps, gp, **options)
+        if not self._compiled and _would_gain_by_compiling(result):
+            result.message += f" {COMPILE}"
+        return result
+
+    def _refuse_foreign(self, gp: GP) -> None:
+        """The values of a GP on other nodes would be read as if they stood at the control's."""
+        nodes = self._steps.nodes
+        points = gp.domain.points
+        if points.shape != (len(nodes), 1):
+            difference = f"lives on {gp.domain}, but the control has {len(nodes)} nodes in time"
+        elif (moved := abs(points[:, 0] - nodes) > SAME_NODE * np.diff(nodes).min()).any():
+            k = moved.argmax()
+            difference = f"has node {k} at {points[k, 0]:.9g}, but the control at {nodes[k]:.9g}"
+        elif gp.shape != self._shape:
+            difference = f"has components={gp.components}, but the control {self._model.components}"
+        else:
+            return
+        raise ValueError(f"gp {difference}. Give Control the same grid and components as the GP.")
 
     def _discretise(self, given: Any, steps: Steps) -> Discretised:
-        """The cost and the ``given`` constraints on other steps, with one check for them all.
+        """The cost and the ``given`` constraints on other steps, to be checked together.
 
         Each function is passed on as its bare ``__call__``, so that a run does not check it too.
         """
@@ -315,26 +355,21 @@ class Control:
                 control._others.append(ANY_NAME)  # it is given every parameter, and may use any
             constraints.append(each)
 
-        def check(x: np.ndarray, parameters: Parameters) -> Objection | None:
-            audit = control._audit(x, parameters)
-            found = [audit.cost(), *(values._objection(audit, parameters) for values in own)]
-            return audit.together([objection for objection in found if objection])
-
-        return Discretised(control.cost.__call__, constraints, check)
+        return Discretised(control, constraints, own)
 
     def _audit(self, u: ArrayLike, parameters: Parameters) -> Audit:
         nodal, _ = self._batch(u)
         if len(nodal) != 1:
             raise ValueError(f"check takes one control, of shape {self._shape}, and not a batch")
-        p = _for_each_agent(parameters, self._used(parameters), 1)
+        p = for_each_agent(parameters, self._used(parameters), 1)
         run = self._engine.integrate(self._steps.plan, nodal, p)
-        return Audit(self._model, self._steps, run, p)
+        return Audit(self._engine, self._steps, run, p)
 
     def _batch(self, u: ArrayLike) -> tuple[np.ndarray, int | slice]:
         """A copy of ``u`` as ``(agents, nodes, components)``, and the index that undoes this."""
         batch = real("u", u).astype(float, order="C")
         if batch.shape[1:] == self._shape:
-            return batch.reshape(self._layout), _ALL
+            return batch.reshape(self._layout), ALL
         if batch.shape == self._shape:
             return batch.reshape(self._layout), 0
         raise ValueError(
@@ -374,114 +409,14 @@ class Control:
         self._clear_caches()
 
 
-class _Integration(NamedTuple):
-    """A run, with the parameters that it depends on."""
-
-    run: Run
-    p: Parameters
-
-    def is_of(self, nodal: np.ndarray, p: Parameters) -> bool:
-        """Whether these are its arguments, to the last bit."""
-        if self.p.keys() != p.keys() or self.run.nodal.tobytes() != nodal.tobytes():
-            return False
-        return all(self.p[name].tobytes() == p[name].tobytes() for name in p)
-
-
-@dataclass(frozen=True)
-class Cost:
-    """``Control.cost``: a function that can check its own accuracy."""
-
-    control: Control
-
-    def __call__(self, u: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        control = self.control
-        nodal, which = control._batch(u)
-        used = control._used(parameters)
-        if len(used) < len(parameters):
-            control._refuse_unused(parameters, used)
-        p = _for_each_agent(parameters, used, len(nodal))
-        run = control._engine.integrate(control._steps.plan, nodal, p)
-        control._last.integration = _Integration(run, p)
-        return run.cost if which is _ALL else run.cost[which]
-
-    def check(self, u: ArrayLike, /, **parameters: ArrayLike) -> str | None:
-        """Compare the cost with that of an integration with error control.
-
-        Args:
-            u: One control.
-            **parameters: A number for each name.
-
-        Returns:
-            ``None`` if they agree, and otherwise how they differ and which steps would do.
-
-        Example:
-            >>> from gpcbo import Control, Grid
-            >>> growth = Control(Grid([0, 1]), lambda t, x, u: u * x, 1, terminal=lambda x: x)
-            >>> growth.cost.check([0.1, 0.1]) is None
-            True
-            >>> growth.cost.check([2, 2])  # doctest: +ELLIPSIS
-            "The integration's steps are too long: the answer costs 7 with them, but 7.389..."
-        """
-        audit = self.control._audit(u, parameters)
-        return audit.sentence(audit.cost())
-
-    gpcbo_check = check
-
-
-@dataclass(eq=False)
-class Values:
-    """The function of a constraint that a ``Control`` has made."""
-
-    control: Control
-    limited: Limited
-    lb: np.ndarray
-    ub: np.ndarray
-
-    def __call__(self, u: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        """Evaluate it, on this thread's last integration if that was of the same arguments."""
-        control = self.control
-        plan = control._steps.plan
-        nodal, which = control._batch(u)
-        p = self._parameters(parameters, len(nodal))
-        used = {name: p[name] for name in control._used(parameters)}
-        last = getattr(control._last, "integration", None)
-        if last is None or not last.is_of(nodal, used):
-            last = _Integration(control._engine.integrate(plan, nodal, used), used)
-            control._last.integration = last
-        return control._engine.evaluate(self.limited, plan, last.run, p)[which]
-
-    def check(self, u: ArrayLike, /, **parameters: ArrayLike) -> str | None:
-        """Compare the constraint's values with those of an integration with error control.
-
-        Args:
-            u: One control.
-            **parameters: A number for each name.
-
-        Returns:
-            ``None`` if the limits hold as the steps say. Otherwise why not, and which would do.
-
-        Example:
-            >>> from gpcbo import Control, Grid
-            >>> tank = Control(Grid([0, 1]), lambda t, x, u: u, 0)
-            >>> brim = tank.path_constraint(lambda t, x, u: x, ub=0)
-            >>> brim.fun.check([1, -1])  # doctest: +ELLIPSIS
-            'A path constraint holds at control.times, but is missed by 0.25 between them, ...'
-        """
-        audit = self.control._audit(u, parameters)
-        return audit.sentence(self._objection(audit, parameters))
-
-    gpcbo_check = check
-
-    def _objection(self, audit: Audit, parameters: Parameters) -> Objection | None:
-        return audit.constraint(self.limited, self.lb, self.ub, self._parameters(parameters, 1))
-
-    def _parameters(self, given: Parameters, agents: int) -> Parameters:
-        """Those that the integration or the constraint's own function takes."""
-        function = self.limited.function
-        used = self.control._used(given)
-        function.require(given)
-        names = [name for name in given if name in used or function.takes(name)]
-        return _for_each_agent(given, names, agents)
+def _would_gain_by_compiling(result: Result) -> bool:
+    """Judged by counts and not by the clock, so that equal runs give equal results."""
+    agents = result.nfev / (result.nrounds or 1)
+    steps = 0.0
+    for each in result.rounds:
+        price = RADAU_PRICE if each["scheme"] == "radau" else 1
+        steps += price * each["substeps"] * len(result.x) * each["nfev"] / agents
+    return agents < FEW_AGENTS and steps > SLOW_STEPS
 
 
 def _state(initial: Any) -> np.ndarray:
@@ -492,18 +427,3 @@ def _state(initial: Any) -> np.ndarray:
     if state.ndim > 1 or not state.size:
         raise ValueError(f"initial must be a number or a flat list of numbers, not {initial!r}")
     return state
-
-
-def _for_each_agent(parameters: Parameters, names: Iterable[str], agents: int) -> Parameters:
-    """A copy of these parameters, with a value for each agent."""
-    copies = {}
-    for name in names:
-        value = np.array(parameters[name])
-        if value.dtype.kind not in "biuf" or value.shape not in ((agents,), ()):
-            raise ValueError(
-                f"the parameter {name!r} must be a real number, or one for each of {agents} "
-                f"agents, not {parameters[name]!r:.60}"
-            )
-        is_ready = value.ndim and value.dtype == np.float64  # the usual case, and a hot one
-        copies[name] = value if is_ready else np.full(agents, value, float)
-    return copies

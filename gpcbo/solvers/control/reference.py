@@ -29,6 +29,12 @@ DENSITY_IF_FEW = 8
 FEW_POINTS = 4  # on a piece of the control
 
 
+def denser(steps: Steps) -> Steps:
+    """Finer steps of the same scheme, which report at the reference's times."""
+    density = DENSITY_IF_FEW if steps.path_points < FEW_POINTS else DENSITY
+    return steps.finer(steps.scheme, density * steps.substeps, density * steps.path_points)
+
+
 class Reference:
     """Integrates the control of ``run`` again, to several times between each two reported ones.
 
@@ -36,6 +42,7 @@ class Reference:
         t: Those times, in real time.
         reported: Which of them the fixed steps report.
         steps: Classical steps that end at them.
+        gave_up: Whether `solve` had to take many classical steps in place of LSODA's.
     """
 
     def __init__(self, model: Model, steps: Steps, run: Run, p: Parameters) -> None:
@@ -43,9 +50,10 @@ class Reference:
         self.run = run
         self.p = p
         self.engine = Vectorised(model, "rk4")
-        self.density = DENSITY_IF_FEW if steps.path_points < FEW_POINTS else DENSITY
+        self.gave_up = False
+        points = denser(steps).path_points
+        self.density = points // steps.path_points
         self.reported = slice(None, None, self.density)
-        points = self.density * steps.path_points
         self.steps = Steps(steps.nodes, steps.interpolation, "rk4", points, points)
         substeps = points * math.ceil(FALLBACK * steps.substeps / points)
         self._fallback = self.steps.finer("rk4", substeps)
@@ -53,8 +61,11 @@ class Reference:
         self.t = shift + stretch * self.steps.plan.times
 
     @np.errstate(all="ignore")
-    def solve(self) -> Run:
-        """LSODA's absolute tolerance needs each state's size, so a wrong guess means a new pass."""
+    def solve(self, own: Any) -> Run:
+        """LSODA's absolute tolerance needs each state's size, so a wrong guess means a new pass.
+
+        Where it gives up, the control's ``own`` engine takes the steps, since it may be compiled.
+        """
         sizes = np.nan_to_num(np.abs(self.run.states[0]).max(axis=0), nan=1.0)
         sizes = np.where((sizes > 0) & (sizes < 1), sizes, 1.0)
         states = None
@@ -68,7 +79,9 @@ class Reference:
                 break
             sizes = np.where(found > 0, np.minimum(sizes, found), sizes)
         if states is None:
-            return self.engine.integrate(self._fallback.plan, self.run.nodal, self.p)
+            self.gave_up = True
+            engine = own if own.scheme == "rk4" else self.engine
+            return engine.integrate(self._fallback.plan, self.run.nodal, self.p)
         cost = self.model.total(states[-1, :, None], self.p, self.run.scalar)
         cost = np.where(np.isfinite(cost), cost, np.inf)
         return self.run._replace(states=states[None], cost=cost)

@@ -1,4 +1,8 @@
-"""``Control.minimize``: rounds of ``minimize``, on finer steps until the answer passes a check."""
+"""``Control.minimize``: a search on coarse steps, whose finalists are refined on finer ones.
+
+Each run of ``minimize`` is a *round*. A ``monitor`` ends it early if going on would be wasted, and
+``finalists`` compares what all the rounds have found.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpcbo.domain.checks import warn
 from gpcbo.gp import GP
 from gpcbo.solvers.arguments import DEFAULT_EVALS, Arguments, Goal, as_callback, prepare
 from gpcbo.solvers.control.accuracy import Objection
-from gpcbo.solvers.control.model import Parameters
-from gpcbo.solvers.control.schemes import Steps, as_keywords
+from gpcbo.solvers.control.finalists import Candidate, Field
+from gpcbo.solvers.control.functions import Discretised
+from gpcbo.solvers.control.monitor import Monitor
+from gpcbo.solvers.control.schemes import Steps, as_keywords, finest
+from gpcbo.solvers.default import Adaptive
 from gpcbo.solvers.result import Result, load
 from gpcbo.solvers.run.outcome import Iteration
 from gpcbo.solvers.run.status import Status
@@ -25,23 +31,9 @@ from gpcbo.solvers.storage.files import as_path
 from gpcbo.solvers.swarms import takes_x0
 
 MOST_SUBSTEPS = 512  # an error that survives these does not come from the length of the steps
+MOST_POINTS = 16  # a bulge that survives these is at a jump, and more would only slow each descent
 NO_TIME = 1e-9  # seconds: what is left of a max_time that is used up, since 0 would be refused
 COUNTS = ("nfev", "njev", "nit", "nrounds")
-
-# When a round's best agent is checked. A check takes an integration with error control, but may
-# save the rest of a round on steps that are too long.
-FIRST_CHECK = 16  # iterations into a round; each further check is after twice as many
-LATE = 0.5  # of a round's budget: from then on, the checks are more frequent
-LATE_CHECKS = 8  # for each doubling of the iterations
-TOO_LATE = 0.9  # of a round's budget: the rest would be too little for another round
-
-
-class Discretised(NamedTuple):
-    """A problem on some steps. ``check`` says what is wrong with these for a given answer."""
-
-    cost: Callable
-    constraints: list[Any]
-    check: Callable[[np.ndarray, Parameters], Objection | None]
 
 
 def refine(
@@ -56,24 +48,43 @@ def refine(
     max_time: float | None = None,
     callback: Callable | None = None,
     checkpoint: Any = None,
+    x0: Any = None,
     **options: Any,
 ) -> Result:
     """Minimise on ``steps``, and again on those that the check asks for, within one budget."""
     budget = _Budget(max_evals, max_iter, max_time)
     files = _Files(checkpoint)
-    rounds = _Rounds(partial(discretise, constraints), gp, budget, files, as_callback(callback))
+    posed = partial(discretise, constraints)
+    rounds = _Rounds(posed, gp, options, budget, files, as_callback(callback), Field(gp, options))
     try:
-        rounds.run(steps, **options)
+        answer = rounds.run(_Plan(steps, x0))
     except KeyboardInterrupt:  # between two rounds; within one, the run returns a result
         if not rounds.results:
             raise
-        rounds.results[-1].update(
+        answer = Result(
+            rounds.results[-1],
             success=False,
             status=int(Status.INTERRUPTED),
             interrupted=True,
             message="Interrupted: the steps have not yet been found to agree.",
         )
-    return _joined(rounds.results)
+    return _joined(answer, rounds.results)
+
+
+class _Plan(NamedTuple):
+    """A round that is to come."""
+
+    steps: Steps
+    x0: Any
+    search: Result | None = None  # the finished search, if this round only refines a finalist
+    origins: tuple[Candidate, ...] = ()  # those that it goes on from, and is to replace
+
+
+class _Ending(NamedTuple):
+    """How a round ended."""
+
+    objection: Objection | None  # to its steps
+    searched: bool  # whether the method has nothing more to look for
 
 
 @dataclass
@@ -82,62 +93,124 @@ class _Rounds:
 
     discretise: Callable[[Steps], Discretised]
     gp: GP
+    options: dict[str, Any]
     budget: _Budget
     files: _Files
     callback: Callable[[Iteration], bool] | None
+    found: Field
     results: list[Result] = field(default_factory=list)
 
-    def run(self, steps: Steps, /, *, x0: Any = None, **options: Any) -> None:
-        """Take rounds until an answer passes the check, or no further round is possible."""
+    def run(self, plan: _Plan) -> Result:
+        """Take rounds until no answer needs finer steps, or no further round is possible."""
+        given = plan.steps
         while True:
             index = len(self.results)
+            problem = self.discretise(plan.steps)
+            ending: _Ending | None
             if self.files.is_finished(index):
-                objection = self._restore(steps)
+                result, ending = self.files.restore(index, plan.steps)
             else:
-                objection = self._minimize(steps, x0=x0, **options)
-            if objection is None:
-                return
-            result = self.results[index]
+                result, ending = self._minimize(problem, plan, given)
+            self.results.append(result)
+            if result.interrupted:
+                return result
+            answer = self.found.enter(result, problem, plan.steps, plan.origins, not plan.search)
+            if ending is None:
+                return self.found.stopped()
+
+            if ending.objection is None:
+                ending = ending._replace(objection=self._curable(answer, given))
+            following = self._following(plan, answer, ending)
+            if following is None:
+                return self.found.finished()
             self.budget.spend(result)
             limit = self.budget.exhausted(result)
-            if limit is not None or objection.cure.substeps > max(MOST_SUBSTEPS, steps.substeps):
-                _fail(result, objection, limit)
-                return
-            self.files.finish(index, result, objection)
-            steps = objection.cure
-            is_good_guess = objection.stable and result.fun < math.inf
-            if is_good_guess and takes_x0(options.get("method")):
-                x0 = result
+            if limit is not None or following.steps.substeps > max(MOST_SUBSTEPS, given.substeps):
+                return self.found.unfinished(limit)
+            self.files.finish(index, result, ending)
+            plan = following
 
-    def _restore(self, steps: Steps) -> Objection | None:
-        """Take the next round from its file, and return the objection that ended it."""
-        result = load(self.files.result(len(self.results)))
-        reason, cure, stable = result.pop("objection")
-        self.results.append(result)
-        return Objection(reason, replace(steps, **cure), stable)
+    def _curable(self, answer: Candidate, given: Steps) -> Objection | None:
+        """The objection to an answer, unless it is to a bulge that is only to be reported.
 
-    def _minimize(self, steps: Steps, /, **options: Any) -> Objection | None:
-        """Run the next round, and return the objection to its answer unless the user ended it."""
-        problem = self.discretise(steps)
-        tolerance = options.get("constraint_tol", Arguments.constraint_tol)
-        monitor = _Monitor(problem, self.budget, self.callback, tolerance)
+        For a bulge alone the ``given`` steps are not left, so that the answer still fits them.
+        """
+        objection = answer.finding.objection
+        if objection is None or not objection.is_bulge:
+            return objection
+        is_missed = answer.finding.violation > self.found.tolerance
+        may_refine = answer.steps is not given and answer.steps.path_points < MOST_POINTS
+        return objection if is_missed and may_refine else None
+
+    def _following(self, plan: _Plan, answer: Candidate, ending: _Ending) -> _Plan | None:
+        """The next round: for this answer on finer steps, or else for the next finalist."""
+        result = answer.result
+        objection = ending.objection
+        search = plan.search or (result if ending.searched else None)
+        if objection:
+            if not (objection.is_mild or plan.search):
+                search = None  # it may have been misled, and is made again
+            if objection.stable and result.fun < math.inf:
+                return _Plan(objection.cure, self._guess(answer), search, (*plan.origins, answer))
+            return plan._replace(steps=objection.cure, search=search)
+        if plan.search and ending.searched and not self.found.has_success:
+            return _Plan(plan.steps, self._guess(answer))  # no finalist has held up on these steps
+        rival = self.found.next_finalist()
+        if rival is None:
+            return None
+        cure = rival.finding.objection.cure if rival.finding.objection else rival.steps
+        return _Plan(finest(plan.steps, cure), self._guess(rival), search, (rival,))
+
+    def _guess(self, candidate: Candidate) -> Result | None:
+        return candidate.result if takes_x0(self.options.get("method")) else None
+
+    def _minimize(
+        self, problem: Discretised, plan: _Plan, given: Steps
+    ) -> tuple[Result, _Ending | None]:
+        """Run the next round. It has no ending if the user stopped it."""
+        alone = _without_restarts(self.options)
+        options = alone if alone and plan.search else self.options
         run = prepare(
-            problem.cost,
+            problem.control.cost.__call__,
             self.gp,
             Goal.MINIMUM,
             constraints=problem.constraints,
-            callback=monitor,
             checkpoint=self.files.checkpoint(len(self.results)),
-            **monitor.limits,
+            x0=plan.x0,
+            **self.budget.left(),
             **options,
         )
         # The run stops at what is left of each limit, but its message names what the user gave.
         run.outcome = replace(run.outcome, limits=replace(run.limits, **self.budget.given))
-        result = Result(run.solve(), steps=steps.options)
-        self.results.append(result)
-        if result.interrupted or monitor.stopped_by_user:
-            return None
-        return monitor.objection or problem.check(result.x, result.parameters)
+        has_finalists = alone is not None and not plan.search
+        monitor = Monitor(run, problem, plan.steps, given, has_finalists, time.monotonic)
+        stopped_by_user = False
+
+        def ends_round(now: Iteration) -> bool:
+            nonlocal stopped_by_user
+            if self.callback:
+                totals = {name: now[name] + self.budget.used[name] for name in ("nfev", "nit")}
+                stopped_by_user = self.callback(Iteration(now, **totals))
+            return stopped_by_user or monitor.ends_round(now)
+
+        run.callback = ends_round  # type: ignore[assignment]
+        result = Result(run.solve(), steps=plan.steps.options)
+        if stopped_by_user:
+            return result, None
+        result.update(monitor.verdict)
+        if plan.search and plan.search.success and result.success:
+            result.update(status=plan.search.status, message=plan.search.message)
+        searched = bool(monitor.verdict) or result.status == Status.FINISHED
+        return result, _Ending(monitor.objection, searched)
+
+
+def _without_restarts(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The options that make the default method a local one. ``None`` if it does not search."""
+    method = options.get("method", Arguments.method)
+    if method != Arguments.method and not isinstance(method, Adaptive):
+        return None
+    without = Adaptive(without=options.get("without", getattr(method, "without", ()))).without
+    return None if "restarts" in without else options | {"without": (*without, "restarts")}
 
 
 class _Budget:
@@ -180,47 +253,6 @@ class _Budget:
         return None
 
 
-class _Monitor:
-    """A round's callback. It ends a round whose best agent fails the check, and calls the user's.
-
-    Checks fall on set iterations, so that a resumed round makes the same ones.
-    """
-
-    def __init__(
-        self, problem: Discretised, budget: _Budget, callback: Callable | None, tolerance: float
-    ) -> None:
-        self.problem = problem
-        self.budget = budget
-        self.callback = callback
-        self.tolerance = tolerance
-        self.limits = budget.left()
-        self.began = time.monotonic()
-        self.objection: Objection | None = None
-        self.stopped_by_user = False
-
-    def __call__(self, intermediate_result: Iteration) -> bool:
-        now = intermediate_result
-        if self._check_is_due(now):
-            self.objection = self.problem.check(now.best, now.parameters)
-        if self.callback:
-            totals = {name: now[name] + self.budget.used[name] for name in ("nfev", "nit")}
-            self.stopped_by_user = self.callback(Iteration(now, **totals))
-        return self.stopped_by_user or self.objection is not None
-
-    def _check_is_due(self, now: Iteration) -> bool:
-        """Early agents may be far from any answer, so at first only a feasible one is checked."""
-        seconds = time.monotonic() - self.began
-        spent = {"max_evals": now.nfev, "max_iter": now.nit, "max_time": seconds}
-        share = max(spent[name] / limit for name, limit in self.limits.items())
-        power_of_two = 1 << (now.nit.bit_length() - 1)  # the greatest that is at most nit
-        if share >= TOO_LATE:
-            return False
-        if share >= LATE:
-            return now.nit % max(power_of_two // LATE_CHECKS, 1) == 0
-        is_feasible = now.violation <= self.tolerance
-        return is_feasible and now.nit == power_of_two and now.nit >= FIRST_CHECK
-
-
 class _Files:
     """The first round's checkpoint is the user's path. The other files lie beside it."""
 
@@ -244,40 +276,32 @@ class _Files:
     def is_finished(self, index: int) -> bool:
         return self.path is not None and self.result(index).exists()
 
-    def finish(self, index: int, result: Result, objection: Objection) -> None:
+    def finish(self, index: int, result: Result, ending: _Ending) -> None:
         """Keep the result of a round that another will follow, with the reason for that."""
-        if self.path is not None:
-            stored = objection.reason, objection.cure.options, objection.stable
-            Result(result, objection=stored).save(self.result(index))
+        if self.path is None or self.is_finished(index):
+            return
+        objection = ending.objection
+        stored = objection and (objection.reason, objection.cure.options, *objection[2:])
+        Result(result, objection=stored, searched=ending.searched).save(self.result(index))
+
+    def restore(self, index: int, steps: Steps) -> tuple[Result, _Ending]:
+        """What `finish` has kept."""
+        result = load(self.result(index))
+        objection = None
+        if stored := result.pop("objection"):
+            reason, cure, *details = stored
+            objection = Objection(reason, replace(steps, **cure), *details)
+        return result, _Ending(objection, result.pop("searched", False))
 
     def _beside(self, index: int, kind: str) -> Path:
         return Path(f"{self.path}.round{index + 1}.{kind}")
 
 
-def _fail(result: Result, objection: Objection, limit: Status | None) -> None:
-    """Mark the last round's result as no success, and warn of it."""
-    if limit is None:
-        result.status = int(Status.FINISHED)
-        advice = (
-            f"That remains at {result.steps['substeps']} substeps: look for a state that blows up, "
-            "or for rates that jump."
-        )
-    else:
-        result.status = int(limit)
-        advice = (
-            f"Raise {limit.name.lower()}, which ended the refinement, or start from "
-            f"{as_keywords(objection.cure.options)}."
-        )
-    result.success = False
-    result.message = f"{objection.reason} {advice}"
-    warn(result.message)
-
-
-def _joined(rounds: list[Result]) -> Result:
-    """The last round's answer, with the counts and the history of them all."""
-    last = Result(rounds[-1])
+def _joined(answer: Result, rounds: list[Result]) -> Result:
+    """The answer, with the counts and the history of all the rounds."""
+    whole = Result(answer)
     for name in COUNTS:
-        last[name] = sum(each[name] for each in rounds)
+        whole[name] = sum(each[name] for each in rounds)
     history = rounds[0].history
     for each in rounds[1:]:
         rows = each.history | {"nfev": each.history["nfev"] + history["nfev"][-1]}
@@ -285,7 +309,7 @@ def _joined(rounds: list[Result]) -> Result:
             history = {name: np.r_[history[name], rows[name][1:]] for name in rows}
         else:  # unless it is all there is: it then replaces the last one
             history = {name: np.r_[history[name][:-1], rows[name]] for name in rows}
-    last.history = history
-    last.rounds = [each.steps | {"nfev": each.nfev, "fun": each.fun} for each in rounds]
-    last.message += f" The steps were {as_keywords(last.steps)}."
-    return last
+    whole.history = history
+    whole.rounds = [each.steps | {"nfev": each.nfev, "fun": each.fun} for each in rounds]
+    whole.message += f" The steps were {as_keywords(whole.steps)}."
+    return whole

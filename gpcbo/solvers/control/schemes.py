@@ -101,6 +101,13 @@ class Steps:
         return Schedule(np.c_[stages, shares, clock[:-1], clock[1:]], links, times, blend)
 
 
+def finest(*several: Steps) -> Steps:
+    """Steps that are at least as fine as each of these, and implicit if any of them is."""
+    scheme = "radau" if any(each.scheme == "radau" for each in several) else "rk4"
+    substeps = max(each.substeps for each in several)
+    return several[0].finer(scheme, substeps, max(each.path_points for each in several))
+
+
 def as_keywords(options: dict[str, Any]) -> str:
     """Some of ``Steps.options`` as a user would type them."""
     return ", ".join(f"{name}={value!r}" for name, value in options.items())
