@@ -46,6 +46,8 @@ class Function:
         self.takes_all = any(a.kind == a.VAR_KEYWORD for a in arguments)
 
     def __call__(self, parameters: Parameters, *point: Any) -> Any:
+        if not parameters:
+            return self.fun(*point)
         return self.fun(*point, **{k: v for k, v in parameters.items() if self.takes(k)})
 
     def takes(self, name: str) -> bool:
@@ -99,7 +101,8 @@ class Model:
         point = self.point(t, y, u, scalar)
         count, agents = y.shape
         rates = np.zeros(y.shape, y.dtype)
-        rates[:-1] = rows("rhs", self.rhs(p, *point), agents, count - 1, y.dtype)
+        for i, rate in enumerate(_listed("rhs", self.rhs(p, *point), count - 1)):
+            rates[i] = row("rhs", rate, agents, y.dtype)
         if self.running:
             rates[-1] = row("running", self.running(p, *point), agents, y.dtype)
         return rates
@@ -114,7 +117,7 @@ class Model:
     def point(self, t: Any, y: np.ndarray, u: np.ndarray, scalar: bool) -> tuple[Any, Any, Any]:
         """``t, x, u`` as the user's functions know them: read-only, but for a copy of ``t``."""
         u = u[:] if self.components else u[0]
-        u.flags.writeable = False
+        u.setflags(False)  # read-only; with a keyword this would take four times as long
         if isinstance(t, np.ndarray):
             t = t.copy()  # two stages share a time, so `t -= 1` must not reach the second
         return t, _states(y, scalar), u
@@ -151,6 +154,8 @@ def real(name: str, value: Any) -> np.ndarray:
 
 def row(name: str, value: Any, agents: int, dtype: Any) -> np.ndarray:
     """Check that a user's function gave one real number, or one for each agent."""
+    if type(value) is np.ndarray and value.dtype is dtype and value.shape == (agents,):
+        return value  # the usual case, which every stage of every step meets
     values = real(name, value)
     if value is None or (values.dtype.kind not in "biuf" and values.dtype != dtype):
         raise TypeError(f"{name} must return real numbers, not {value!r:.60}")
@@ -164,6 +169,15 @@ def row(name: str, value: Any, agents: int, dtype: Any) -> np.ndarray:
 
 def rows(name: str, value: Any, agents: int, count: int | None, dtype: Any) -> np.ndarray:
     """Stack one value or a list of them, ``count`` if that is known, as ``(values, agents)``."""
+    values = _listed(name, value, count)
+    stacked = np.empty((len(values), agents), dtype)
+    for i, item in enumerate(values):
+        stacked[i] = row(name, item, agents, dtype)
+    return stacked
+
+
+def _listed(name: str, value: Any, count: int | None) -> Any:
+    """One value or a list of them as a sequence, which has ``count`` items if that is known."""
     values = value if _several(value) else [value]
     if count not in (None, len(values)):
         per = "state in initial" if name == "rhs" else "limit in lb and ub"
@@ -171,18 +185,15 @@ def rows(name: str, value: Any, agents: int, count: int | None, dtype: Any) -> n
             f"{name} returned {len(values)} value(s), but must return {count}, one for each "
             f"{per}. {_ADVICE}"
         )
-    stacked = np.empty((len(values), agents), dtype)
-    for i, item in enumerate(values):
-        stacked[i] = row(name, item, agents, dtype)
-    return stacked
+    return values
 
 
 def _states(y: np.ndarray, scalar: bool) -> np.ndarray:
     """``x`` as the user's functions know it: ``y`` without the cost, and read-only."""
     x = y[0] if scalar else y[:-1]
-    x.flags.writeable = False
+    x.setflags(False)
     return x
 
 
 def _several(value: Any) -> bool:
-    return isinstance(value, list | tuple) or np.ndim(value) > 1
+    return isinstance(value, (list, tuple)) or np.ndim(value) > 1

@@ -25,6 +25,7 @@ FIRST_CHECK = 16  # iterations into a round; each further check is after twice a
 LATE = 0.5  # of a round's budget: from then on, the checks are more frequent
 LATE_CHECKS = 8  # for each doubling of the iterations
 TOO_LATE = 0.9  # of a round's budget: the rest would be too little for another round
+POLISH = 1e-9  # of the best cost: so small a gain does not come from another agent's basin
 
 DESCENT = 50  # evaluations for each unknown, that a descent takes to converge
 RESERVE = 4  # descents, that a search leaves of max_evals for its finalists
@@ -102,10 +103,10 @@ class Monitor:
         }
 
     def _check(self, now: Iteration) -> Finding:
-        """The finding on the best agent, which often is the same as at the last check."""
-        agent = now.best.tobytes(), now.parameters
-        if self._checked is None or self._checked[0] != agent:
-            self._checked = agent, self.problem.check(now.best, now.parameters)
+        """The finding on the best agent. The last one stands while that has only been polished."""
+        values = now.fun, max(now.violation, self.run.limits.constraint_tol)
+        if self._checked is None or not np.allclose(values, self._checked[0], POLISH, atol=0):
+            self._checked = values, self.problem.check(now.best, now.parameters)
         return self._checked[1]
 
     def _can_wait(self, objection: Objection) -> bool:

@@ -1,7 +1,7 @@
 """Fixed Runge-Kutta steps: where they lie, and the march through them.
 
-The march is written once, over a few operations. ``vectorised`` supplies these for a whole batch
-in NumPy, and ``compiled`` for one agent in Numba.
+The classical step is written once, over a few operations. ``vectorised`` supplies these for a whole
+batch in NumPy, and ``kernels`` for one agent in Numba.
 """
 
 from __future__ import annotations
@@ -127,7 +127,7 @@ def runge_kutta(rates: Callable, add: Callable) -> Callable:
 
 
 def marcher(step: Callable, blend: Callable, store: Callable) -> Callable:
-    """The loop over a schedule's steps, whose real times are ``shift + stretch * clock``."""
+    """One agent's loop over a schedule, whose real times are ``shift + stretch * clock``."""
 
     def march(
         steps: Any, links: Any, nodal: Any, y: Any, shift: Any, stretch: Any, data: Any, out: Any

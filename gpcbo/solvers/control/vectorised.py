@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from gpcbo.solvers.control import schemes
 from gpcbo.solvers.control.model import Limited, Model, Parameters
 from gpcbo.solvers.control.schemes import Schedule
+
+BLOCK = 100_000  # values of the controls that are blended at once, which bounds the memory
 
 
 class Run(NamedTuple):
@@ -41,12 +44,14 @@ class Vectorised:
         _protect(p)
         y, scalar = self.model.start(p, len(nodal))
         states = np.empty((len(plan.times), *y.shape))
-        explicit = schemes.runge_kutta(self._rates, lambda y, h, k: y + h * k)
+        states[0] = y
+        explicit = schemes.runge_kutta(self._rates, _add)
         step = explicit if self.scheme == "rk4" else self._radau
-        march = schemes.marcher(step, blend, np.ndarray.__setitem__)
-        columns = np.ascontiguousarray(nodal.transpose(1, 2, 0))
-        shift, stretch = self.clock(plan, p)
-        y = march(plan.steps, plan.links, columns, y, shift, stretch, (p, scalar), states)
+        data = p, scalar
+        for t, h, u, place in _stages(plan, nodal, *self.clock(plan, p)):
+            y = step(t, h, y, u, data)
+            if place:
+                states[place] = y
         cost = self.model.total(y, p, scalar)
         # A value that has left the finite numbers never returns to them, so the end tells.
         cost = np.where(np.isfinite(y).all(axis=0) & np.isfinite(cost), cost, np.inf)
@@ -122,6 +127,27 @@ class Vectorised:
             np.copyto(end, stages[2], where=settled & (sign > 0))
             active &= ~settled
         return end
+
+
+def _add(y: np.ndarray, h: Any, k: np.ndarray) -> np.ndarray:
+    """``y + h k``. A product with 1 would take as long as any other."""
+    return y + k if type(h) is float and h == 1 else y + h * k
+
+
+def _stages(plan: Schedule, nodal: np.ndarray, shift: Any, stretch: Any) -> Iterator[tuple]:
+    """Each step's times, length, controls and place among the reported states.
+
+    These are found for many steps at once, since NumPy's time goes into calls, not into numbers.
+    """
+    columns = np.ascontiguousarray(nodal.transpose(1, 2, 0))
+    count = BLOCK // (columns[0].size + 1) + 1
+    for first in range(0, len(plan.steps), count):
+        steps = plan.steps[first : first + count]
+        left, right, places = plan.links[first : first + count].T
+        t = shift + np.multiply.outer(steps[:, :3], stretch)
+        h = np.multiply.outer(steps[:, 7] - steps[:, 6], stretch)
+        u = blend(columns, left[:, None], right[:, None], steps[:, 3:6, None, None])
+        yield from zip(t, h, u, places.tolist(), strict=True)
 
 
 def _protect(p: Parameters) -> None:

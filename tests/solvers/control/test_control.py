@@ -219,3 +219,11 @@ def overwrite(t, x, u):
 def test_bad_input_is_named(call, error, match):
     with pytest.raises(error, match=match):
         call()
+
+
+def test_a_large_batch_is_integrated_in_blocks_of_steps():
+    t = np.linspace(0, 1, 5)
+    control = Control(Grid(t), lambda t, x, u: u * t, 0, final_time="T", substeps=3)
+    slopes = np.linspace(1, 2, 30_000)
+    states = control.trajectory(np.outer(slopes, t), T=slopes)  # u is the real time itself
+    assert_allclose(states, np.outer(slopes, control.times) ** 3 / 3, atol=1e-14)

@@ -192,6 +192,18 @@ def test_values_are_compared_again_as_a_run_goes_on(monkeypatch):
         control.cost(np.full(6, 1000))
 
 
+def test_values_are_compared_at_the_answer(monkeypatch):
+    control = mistranslated(monkeypatch)
+    control.cost(np.zeros(6))
+    with pytest.raises(TypeError, match=r"gives 1000 in NumPy, but 1000\.01 compiled"):
+        control.cost.check(np.full(6, 1000))
+    sound = Control(GRID, lambda t, x, u: u, 0, terminal=lambda x: x, compiled=True)
+    limit = sound.terminal_constraint(lambda x: np.where(x > 900, np.fmin(x, 2000), 0), ub=0)
+    limit.fun(np.zeros(6))
+    with pytest.raises(TypeError, match="gives 1000 in NumPy, but 2000 compiled"):
+        limit.fun.check(np.full(6, 1000))
+
+
 def test_round_off_is_no_reason_to_refuse():
     def values(t, x, u):
         zero = x**5 - x * x * (x * x) * x
