@@ -117,7 +117,7 @@ class Model:
     def point(self, t: Any, y: np.ndarray, u: np.ndarray, scalar: bool) -> tuple[Any, Any, Any]:
         """``t, x, u`` as the user's functions know them: read-only, but for a copy of ``t``."""
         u = u[:] if self.components else u[0]
-        u.setflags(False)  # read-only; with a keyword this would take four times as long
+        u.setflags(write=False)
         if isinstance(t, np.ndarray):
             t = t.copy()  # two stages share a time, so `t -= 1` must not reach the second
         return t, _states(y, scalar), u
@@ -191,7 +191,7 @@ def _listed(name: str, value: Any, count: int | None) -> Any:
 def _states(y: np.ndarray, scalar: bool) -> np.ndarray:
     """``x`` as the user's functions know it: ``y`` without the cost, and read-only."""
     x = y[0] if scalar else y[:-1]
-    x.setflags(False)
+    x.setflags(write=False)
     return x
 
 
