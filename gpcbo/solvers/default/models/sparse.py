@@ -1,6 +1,6 @@
 """The residuals' Jacobian in nodal values, from few evaluations, if each residual sees few values.
 
-Values that share no residual get one colour, and are moved together (Curtis, Powell and Reid 1974).
+Values that share no residual get one colour, and are moved together.
 Which residual sees which value is found the same way, for ever smaller blocks of nearby nodes.
 """
 
