@@ -35,6 +35,8 @@ PATIENCE = 6  # descents without a gain, for each distinct cost that the minima 
 class Monitor:
     """Checks the best agent of a ``run`` on ``steps``, where the user has ``given`` others.
 
+    A cost that is ``known`` from an earlier, finished search need only be reached again.
+
     Attributes:
         objection: To the steps, if that has ended the round.
         verdict: Fields of the round's result, if it has ended as a finished search.
@@ -47,11 +49,13 @@ class Monitor:
         steps: Steps,
         given: Steps,
         has_finalists: bool,
+        known: float,
         clock: Callable[[], float],
     ) -> None:
         self.run = run
         self.problem = problem
         self.steps = steps
+        self.known = known
         self.clock = clock
         self.began = clock()
         self.descent = DESCENT * max(run.task.space.unknowns, 1)
@@ -138,6 +142,8 @@ class Monitor:
             resolution = ROUGH * finding.resolution
         else:
             return False
+        if abs(now.fun - self.known) <= resolution:
+            return True
         costs = np.sort([each.fun for each in report.minima if each.converged])
         levels = 1 + np.count_nonzero(np.diff(costs) > resolution)
         nfev, best, violation, _ = self.run.journal.past.T

@@ -78,6 +78,7 @@ class _Plan(NamedTuple):
     x0: Any
     search: Result | None = None  # the finished search, if this round only refines a finalist
     origins: tuple[Candidate, ...] = ()  # those that it goes on from, and is to replace
+    known: float = -math.inf  # the cost of a finished search's minimum, which is to be found again
 
 
 class _Ending(NamedTuple):
@@ -154,7 +155,10 @@ class _Rounds:
                 return _Plan(objection.cure, self._guess(answer), search, (*plan.origins, answer))
             return plan._replace(steps=objection.cure, search=search)
         if plan.search and ending.searched and not self.found.has_success:
-            return _Plan(plan.steps, self._guess(answer))  # no finalist has held up on these steps
+            # The finalist has not held up on these steps, so they get restarts until it does.
+            start = next((each for each in reversed(plan.origins) if each.is_feasible), answer)
+            known = plan.search.fun if plan.search.success else -math.inf
+            return _Plan(plan.steps, self._guess(start), origins=plan.origins, known=known)
         rival = self.found.next_finalist()
         if rival is None:
             return None
@@ -183,7 +187,9 @@ class _Rounds:
         # The run stops at what is left of each limit, but its message names what the user gave.
         run.outcome = replace(run.outcome, limits=replace(run.limits, **self.budget.given))
         has_finalists = alone is not None and not plan.search
-        monitor = Monitor(run, problem, plan.steps, given, has_finalists, time.monotonic)
+        monitor = Monitor(
+            run, problem, plan.steps, given, has_finalists, plan.known, time.monotonic
+        )
         stopped_by_user = False
 
         def ends_round(now: Iteration) -> bool:
