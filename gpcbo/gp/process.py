@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpcbo.domain.base import NORMS, Domain, Where, read_only
-from gpcbo.domain.checks import choice, generator, integer
+from gpcbo.domain.checks import MAX_VALUES, choice, generator, integer
 from gpcbo.gp.arguments import Data, Seed, at_nodes, batch_shape, function_shape, one_kernel_each
 from gpcbo.gp.conditions import Conditions
 from gpcbo.gp.equations import combine
@@ -151,7 +151,7 @@ class GP(Conditions, Structure):
             >>> GP(Grid([0, 1, 2]), Matern()).condition(0, 5).noise(3, rng=0)[:, 0]
             array([0., 0., 0.])
         """
-        n = integer("n", n, 0)
+        n = integer("n", n, 0, MAX_VALUES // self.size)
         rng = generator(rng)
         white = rng.standard_normal((n, self.size))
         xi = self._factor.times_root(white)  # white @ R, where R' R = C

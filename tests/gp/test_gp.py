@@ -313,3 +313,9 @@ def test_the_mean_square_norm_is_zero_if_every_value_is_fixed():
     assert gp.mean_square_norm("H1") == 0
     with pytest.raises(ValueError, match="unknown norm"):
         gp.mean_square_norm("H3")
+
+
+def test_an_absurd_count_of_draws_is_refused_by_name():
+    gp = GP(Grid(np.linspace(0, 1, 100)), Matern())
+    with pytest.raises(ValueError, match="n must be at most 2,000,000"):
+        gp.sample(10**12)
