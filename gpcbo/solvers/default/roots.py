@@ -238,7 +238,7 @@ def _cautions(state: RootSearch, task: Task) -> tuple[str, ...]:
     nearest = min([answer, *state.set_aside], key=lambda root: _remoteness(root, fitted))
     cautions = (
         FAMILY if answer.descent.diagnosis.undetermined else None,
-        trivial.caution(answer.x, answer.cost, len(others), task),
+        trivial.caution(answer.x, answer.cost, [root.x for root in others], task),
         NEARER if nearest is not answer else None,
     )
     return tuple(filter(None, cautions))

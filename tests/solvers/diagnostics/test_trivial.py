@@ -54,3 +54,15 @@ def test_no_warning_if_the_answer_is_like_the_guess(x0):
 def test_a_small_solution_is_not_zero():
     result = solve(lambda u: GRID.derivative(u, order=2)[:, 1:-1] + 2e-7, ENDS, x0=ARCH, rng=0)
     np.testing.assert_allclose(result.x, 1e-7 * X * (1 - X), atol=1e-13)
+
+
+def test_zero_with_another_parameter_is_no_other_solution():
+    def residual(u, load):
+        return GRID.derivative(u, order=2)[:, 1:-1] - load[:, None] ** 2 * u[:, 1:-1]
+
+    with (
+        pytest.warns(UserWarning, match="family"),
+        pytest.warns(UserWarning, match="zero function.*No other"),
+    ):
+        result = solve(residual, ENDS, x0=ARCH, parameters={"load": 1}, max_evals=1500, rng=0)
+    assert len(result.minima) > 1
