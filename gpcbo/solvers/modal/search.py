@@ -15,6 +15,7 @@ import numpy as np
 from gpcbo.cbo import Swarm
 from gpcbo.cbo.modal import ModalCBO
 from gpcbo.solvers.contract import CONVERGED, INFEASIBLE, UNBOUNDED, Minimum, Report, Task
+from gpcbo.solvers.diagnostics import truncation
 from gpcbo.solvers.modal import evidence
 from gpcbo.solvers.modal.candidate import Candidate, Standing, advance, launch
 from gpcbo.solvers.modal.evidence import Basin
@@ -83,6 +84,7 @@ class Search:
     failures: int = 0  # swarms in a row that have not improved on the leader
     steps: int = 0
     report: Report | None = None
+    doubt: str = ""  # if the modes that the GP lacks limit a confirmed leader
 
 
 class ModalSearch:
@@ -122,7 +124,12 @@ class ModalSearch:
             state = replace(state, challenger=challenger, latest=challenger.swarm)
         else:
             state = self._challenge(state, task, rng)
-        return _reported(_compare(replace(state, steps=state.steps + 1), task), task)
+        compared = _compare(replace(state, steps=state.steps + 1), task)
+        if not _is_confirmed(compared, task):
+            compared = replace(compared, doubt="")
+        elif not self.report(state).converged:
+            compared = replace(compared, doubt=_doubt(compared.leader, task, rng))
+        return _reported(compared, task)
 
     def report(self, state: Search) -> Report:
         assert state.report is not None
@@ -236,6 +243,13 @@ def _is_confirmed(state: Search, task: Task) -> bool:
     return any(evidence.agree(best, each.best, task) for each in state.basins)
 
 
+def _doubt(leader: Candidate, task: Task, rng: np.random.Generator) -> str:
+    """Swarms that agree have all moved in the same modes, which on a large domain are not all."""
+    modes = len(task.space.modes)
+    gain, matters = truncation.missed_gain(leader.standing.x, modes, leader.noise, task, rng)
+    return truncation.limited(gain, modes) if matters else ""
+
+
 def _has_searched_enough(state: Search, task: Task) -> bool:
     if state.challenger:
         return False
@@ -269,7 +283,7 @@ def _stop(state: Search, converged: bool, task: Task) -> str | None:
     if not _has_searched_enough(state, task):
         return None
     if converged:
-        return CONVERGED
+        return truncation.ENDED if state.doubt else CONVERGED
     return UNCONFIRMED if is_feasible else INFEASIBLE
 
 
@@ -294,6 +308,7 @@ def _reported(state: Search, task: Task) -> Search:
         noisy=bool(state.leader.noise),
         margin=evidence.tolerance(best) if minima else 0.0,
         minima_decide=bool(state.leader.noise),
-        stops_converged=converged and stop is not None,
+        stops_converged=stop == CONVERGED,
+        doubt=state.doubt,
     )
     return replace(state, report=report)

@@ -88,5 +88,14 @@ def test_a_control(monkeypatch, target, limited):
     assert result.success != limited and ("limited by the" in result.message) == limited
 
 
+@pytest.mark.parametrize(("target", "limited"), [(SMOOTH, False), (ROUGH, True)])
+def test_modal_cbo(monkeypatch, target, limited):
+    monkeypatch.setattr(factor, "DENSE_NODES", 100)
+    monkeypatch.setattr(factor, "MAX_RANK", 16)
+    cost = tracking(target)
+    result = minimize(lambda u: 1 + cost(u), GP(GRID, Matern()), method="modal", rng=0)
+    assert result.success != limited and ("limited by the" in result.message) == limited
+
+
 def test_a_prior_rules_out_what_lies_beyond_its_modes(gp):
     assert least_squares(lambda u: (u - ROUGH)[:, ::40] / 0.15, gp, prior=True, **LOCAL).success
