@@ -15,7 +15,7 @@ import numpy as np
 from gpcbo.cbo import Swarm
 from gpcbo.cbo.modal import ModalCBO
 from gpcbo.solvers.contract import CONVERGED, INFEASIBLE, UNBOUNDED, Minimum, Report, Task
-from gpcbo.solvers.diagnostics import truncation
+from gpcbo.solvers.diagnostics import truncation, unfelt
 from gpcbo.solvers.modal import evidence
 from gpcbo.solvers.modal.candidate import Candidate, Standing, advance, launch
 from gpcbo.solvers.modal.evidence import Basin
@@ -84,7 +84,7 @@ class Search:
     failures: int = 0  # swarms in a row that have not improved on the leader
     steps: int = 0
     report: Report | None = None
-    doubt: str = ""  # if the modes that the GP lacks limit a confirmed leader
+    doubt: str = ""  # why a confirmed leader may yet be no minimum
 
 
 class ModalSearch:
@@ -244,9 +244,13 @@ def _is_confirmed(state: Search, task: Task) -> bool:
 
 
 def _doubt(leader: Candidate, task: Task, rng: np.random.Generator) -> str:
-    """Swarms that agree have all moved in the same modes, which on a large domain are not all."""
+    """What swarms that agree cannot show, since all have moved in the same modes and scales."""
+    best = leader.standing
+    groups = np.arange(len(task.space.unit))
+    if unfelt.lower_point(best.x, best.fun, leader.noise, groups, task) is not None:
+        return unfelt.DOUBT
     modes = len(task.space.modes)
-    gain, matters = truncation.missed_gain(leader.standing.x, modes, leader.noise, task, rng)
+    gain, matters = truncation.missed_gain(best.x, modes, leader.noise, task, rng)
     return truncation.limited(gain, modes) if matters else ""
 
 

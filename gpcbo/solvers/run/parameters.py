@@ -21,8 +21,7 @@ class Parameter:
         guess: Where the search starts.
         scale: How far off the guess may be. The default is half of its size, or 1 if it is 0, and
             at most a quarter of the width of the bounds. A tiny scale that the cost does not feel
-            is widened, as that of a guess like ``sin(pi)`` must be. None is widened beyond 1, so
-            an answer as large as 1e12 needs a guess or a scale of about its size.
+            is widened, as that of a guess like ``sin(pi)`` must be.
         bounds: ``(lower, upper)``, each a number or ``None``. They hold in every agent.
 
     Example:

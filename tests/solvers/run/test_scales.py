@@ -134,3 +134,24 @@ def test_the_scales_survive_a_checkpoint_and_an_optimizer(options, tmp_path):
     while not run.done:
         run.tell(cost(run.ask(), **run.parameters))
     assert_same(run.result, whole)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals do not determine")  # they did not, at the guess
+@pytest.mark.parametrize("size", [1e12, -1e17, 1e23])
+def test_an_answer_many_decades_from_its_guess_is_found(size):
+    options = {"parameters": {"k": 1.0}, **LOCAL}
+    by_cost = minimize(lambda u, k: cost(u, k / size), gp, **options)
+    by_residual = least_squares(lambda u, k: residual(u, k / size), gp, **options)
+    for result in by_cost, by_residual:
+        assert result.success and result.parameters["k"] == pytest.approx(size / 2, rel=1e-5)
+
+
+def test_modal_cbo_is_no_success_with_an_unknown_that_it_could_not_move():
+    options = {"parameters": {"k": 1.0}, "method": "modal", "max_evals": 12_000, "rng": 0}
+    result = minimize(lambda u, k: cost(u, k / 1e12), gp, **options)
+    assert not result.success and "many decades away" in result.message
+
+
+def test_a_parameter_that_the_cost_ignores_does_not_spoil_a_success():
+    result = minimize(lambda u, k: 1 + cost(u, 0 * k), gp, parameters={"k": 2.0}, **LOCAL)
+    assert result.success and result.fun == pytest.approx(1.25) and abs(result.parameters["k"]) < 99

@@ -7,6 +7,7 @@ import numpy as np
 from gpcbo.solvers.contract import Task
 from gpcbo.solvers.default.batch import Batch, best_of, evaluate, feasible, inverse
 from gpcbo.solvers.default.models.iterate import Iterate
+from gpcbo.solvers.diagnostics import unfelt
 
 DIRECTIONS = 4  # random ones; each costs four evaluations, and may miss a kink or a saddle
 RADIUS = 1e-3  # of the point's size: near enough for a smooth cost to be a parabola
@@ -72,11 +73,20 @@ def long_steps(iterate: Iterate, gradient: np.ndarray, task: Task) -> Batch:
     downhill = -(gradient / iterate.metric(task) ** 2) @ space.modes[: iterate.modes]
     steps = downhill * (iterate.scale * inverse(space.rms(downhill)))[:, None]
     steps *= space.group == np.arange(len(iterate.scale))[:, None]
-    for _ in range(MAX_EXPANSIONS):
+    for count in range(MAX_EXPANSIONS):
         trials = evaluate(task, iterate.x + steps)
+        if count == 0 and (far := _beyond_a_plateau(iterate, trials, task)):
+            return far
         found = best_of([trials[i] for i in range(len(steps))], task)
         if not feasible(found, task) or found.cost >= best.cost - CLEAR_GAIN * iterate.noise_level:
             break
         best = found
         steps = EXPANSION * steps
     return best
+
+
+def _beyond_a_plateau(iterate: Iterate, trials: Batch, task: Task) -> Batch | None:
+    """A lower point that the slopes cannot show, in a group whose trial has left the cost as is."""
+    groups = np.flatnonzero(unfelt.is_faint(trials.values.cost, iterate.cost, iterate.noise_level))
+    x = unfelt.lower_point(iterate.x, iterate.cost, iterate.noise_level, groups, task)
+    return None if x is None else evaluate(task, x[np.newaxis])
