@@ -19,9 +19,23 @@ from compendium.tables import markdown, spread
 
 Summary = dict[str, dict[str, dict[str, float]]]
 
+# A table's file is also read apart from the notebook, so its caption goes with it.
+_CELLS = (
+    "Each cell gives the runs that solve the problem, and then the median number of evaluations "
+    "that they need. If most runs fail, it gives the median final cost in place of that number."
+)
+_STANDINGS = (
+    "The final value is the true cost of the answer. For an equation, it is a number that "
+    "identifies the root. A dash there means that the answer is infeasible or is not a root. "
+    "Values, evaluations and times are medians over the seeds. The fewest evaluations and the "
+    "shortest time on each problem are in bold.\n\n"
+    "Some solvers search only the GP's first modes. A *floor* is the lowest cost that those modes "
+    "allow. It is shown where it is too high for any run to solve the problem."
+)
+
 
 def summarise(runs: Verdicts, goals: dict[str, float] | None = None) -> Summary:
-    """By problem and solver: the final value, how many runs solve it, and at what price.
+    """By problem and solver: the final value, the runs that solve it, and their effort.
 
     With ``goals``, the runs are those of ``results.comparison``, and are judged first.
     """
@@ -66,6 +80,10 @@ def _bold(text: str, best: str) -> str:
     return f"**{text}**" if text == best != "–" else text
 
 
+def _captioned(caption: str, header: list[str], rows: list[list[Any]]) -> Markdown:
+    return Markdown(f"{caption}\n\n{markdown(header, rows)}")
+
+
 def false_successes(found: Verdicts) -> Markdown:
     """A row for each solver that makes claims, with where and why they were false."""
     rows = []
@@ -81,7 +99,8 @@ def false_successes(found: Verdicts) -> Markdown:
         )
         counts = (sum(bool(run[key]) for _, run in runs) for key in ("solved", "claimed", "false"))
         rows.append([label, len(seeds), len(runs), *counts, where or "–"])
-    header = ["Solver", "Problems", "Runs", "Solved", "Claimed", "False successes", "Where"]
+    header = ["Solver", "Problems", "Runs", "Runs solved", "Successes claimed"]
+    header += ["False successes", "Where and why they were false"]
     return Markdown(markdown(header, rows, pad=False))
 
 
@@ -99,8 +118,8 @@ def standings(summary: Summary, floors: dict[tuple[str, str], float] | None = No
                 solved += f", floor {_cost(floors[name, solver])}"
             cells = _cost(s["cost"]), extremes.replace("– to –", ""), solved, *prices
             rows.append([PROBLEMS[name], SOLVERS[solver], *cells])
-    header = ["Problem", "Solver", "Final value", "Over the seeds", "Solved"]
-    return table([*header, "Evaluations to solve", "CPU seconds to solve"], rows)
+    header = ["Problem", "Solver", "Final value", "Range over the seeds", "Runs solved"]
+    return _captioned(_STANDINGS, [*header, "Evaluations to solve", "CPU seconds to solve"], rows)
 
 
 def wins(summary: Summary) -> Markdown:
@@ -123,9 +142,13 @@ def wins(summary: Summary) -> Markdown:
         if behind:
             kinds.append(f"{title.lower()} ({sum(behind)} of {len(behind)})")
     count = sum(row[3] != "–" for row in rows)
-    words = f"A peer needs fewer evaluations than gpcbo on {count} of {len(rows)} problems"
-    header = ["Problem", "gpcbo solves", "In evaluations", "Peers that need fewer", "Less CPU time"]
-    return Markdown(f"{words}: {', '.join(kinds)}.\n\n{markdown(header, rows, pad=False)}")
+    caption = (
+        f"Another package needs fewer evaluations than gpcbo on {count} of {len(rows)} problems. "
+        f"By kind of problem, the counts are: {', '.join(kinds)}."
+    )
+    header = ["Problem", "Runs that gpcbo solves", "Evaluations that gpcbo needs"]
+    header += ["Peers that need fewer evaluations", "Peers that need less CPU time"]
+    return Markdown(f"{caption}\n\n{markdown(header, rows, pad=False)}")
 
 
 def swarms(summary: Summary) -> Markdown:
@@ -139,7 +162,7 @@ def swarms(summary: Summary) -> Markdown:
         fewest = min((found[key]["evaluations"] for key in columns if key in found), default=np.inf)
         cells = [_price(found[key], fewest) if key in found else "–" for key in columns]
         rows.append([PROBLEMS[name], *cells])
-    return table(["Problem", *(SOLVERS[key] for key in columns)], rows)
+    return _captioned(_CELLS, ["Problem", *(SOLVERS[key] for key in columns)], rows)
 
 
 def _price(figures: dict[str, float], fewest: float) -> str:
@@ -157,7 +180,7 @@ def measurements(rows: dict[str, dict[str, Any]]) -> Markdown:
         return f"{row['measured']:g}" if "seeds of" in row["measure"] else spread(row["values"])
 
     lines = [[row["case"], row["measure"], shown(row)] for row in rows.values()]
-    return table(["Problem", "Measure", "Median and range"], lines)
+    return table(["Problem", "What is measured", "Median and range over the seeds"], lines)
 
 
 targets = measurements  # its name in version 0.1
@@ -177,9 +200,10 @@ def like_time(runs: dict[str, list[Run]], rival: list[Run]) -> Markdown:
     rows = [line("Default method", runs["default"]), line("With `jac=`", runs["jac"])]
     limits = {run["seed"]: run["seconds"][-1] for run in runs["jac"]}
     if paired := [cut(r, limits[r["seed"]], "seconds") for r in rival if r["seed"] in limits]:
-        rows += [line("L-BFGS, in that CPU time", paired), line("L-BFGS, to its end", rival)]
-    header = ["Median cost at Δt", "Each run at Δt", "CPU seconds", "Wall seconds", "Adjoint calls"]
-    return table(["", *header], rows)
+        rows.append(line("L-BFGS, in the CPU time of `jac=`", paired))
+        rows.append(line("L-BFGS, with its whole budget", rival))
+    header = ["Method", "Median cost at Δt", "Each run's cost at Δt"]
+    return table([*header, "CPU seconds", "Wall-clock seconds", "Gradients computed"], rows)
 
 
 def median_evaluations(outcomes: Outcomes) -> float:
@@ -204,7 +228,9 @@ def ablation(found: dict[str, dict[str, Outcomes]]) -> Markdown:
         label = PROBLEMS[name] + (f", variance × {factor:g}" if factor != 1 else "")
         rows.append([label, *map(_outcome, variants.values())])
     _, *parts = next(iter(found.values()))
-    return table(["Problem", "Complete", *(f"Without `{part}`" for part in parts)], rows)
+    caption = f"{_CELLS} If no minimum is known, it gives that cost alone."
+    header = ["Problem", "The whole method", *(f"Without `{part}`" for part in parts)]
+    return _captioned(caption, header, rows)
 
 
 def refinement(found: list[dict[str, Any]]) -> Markdown:
@@ -223,4 +249,6 @@ def refinement(found: list[dict[str, Any]]) -> Markdown:
                 f"× {growth:.2f}" if 0 < growth < np.inf else "–",
             ]
         )
-    return table(["Problem", "Solver", "Goal", "Nodes", "1×", "2×", "4×", "Growth to 4×"], rows)
+    header = ["Problem", "Solver", "Goal", "Nodes of the three meshes"]
+    header += ["Coarsest mesh", "Refined 2×", "Refined 4×", "Growth in evaluations"]
+    return _captioned(_CELLS, header, rows)
