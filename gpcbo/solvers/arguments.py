@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -237,6 +238,10 @@ def _objective(fun: Callable | None, given: Arguments, goal: Goal, space: Space)
         names=tuple(space.parameters),
     )
     check_keywords(objective)
+    if "gpcbo.solvers.control" in sys.modules:  # else no function is from a Control
+        from gpcbo.solvers.control.joining import for_run
+
+        return for_run(objective, space.gp)
     return objective
 
 

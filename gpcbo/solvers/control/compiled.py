@@ -77,6 +77,9 @@ class Compiled:
         """Raise unless the model, or a constraint, has NumPy's values all along an answer."""
         points = self._points(limited, plan, run, p)
         self._compare(self._program(limited, p), limited, points, p)
+        # The check of an answer goes on in NumPy, with batches.
+        functions = [limited.function] if limited else self.model.functions
+        Vectorised(self.model, self.scheme).separate(functions, plan, run, p)
 
     def _program(self, limited: Limited | None, p: Parameters) -> _Program:
         """That of the integration or of a constraint, made anew if it is out of date."""

@@ -13,6 +13,7 @@ from gpcbo.domain.checks import warn
 from gpcbo.solvers.arguments import Arguments
 from gpcbo.solvers.contract import Minimum
 from gpcbo.solvers.control.accuracy import Audit, Finding
+from gpcbo.solvers.control.joining import OfControl
 from gpcbo.solvers.control.model import Limited, Parameters
 from gpcbo.solvers.control.reference import denser
 from gpcbo.solvers.control.vectorised import Run
@@ -35,7 +36,7 @@ class _Integration(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cost:
+class Cost(OfControl):
     """``Control.cost``: a function that can check its own accuracy."""
 
     control: Control
@@ -76,22 +77,23 @@ class Cost:
 
 
 @dataclass(eq=False)
-class Values:
+class Values(OfControl):
     """The function of a constraint that a ``Control`` has made."""
 
     control: Control
     limited: Limited
     lb: np.ndarray
     ub: np.ndarray
+    follows = False  # whether a run calls it straight after another function of this Control
 
     def __call__(self, u: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        """Evaluate it, on this thread's last integration if that was of the same arguments."""
+        """Evaluate it, on the integration of the function that it `follows` if there is one."""
         control = self.control
         plan = control._steps.plan
         nodal, which = control._batch(u)
         p = self._parameters(parameters, len(nodal))
         used = {name: p[name] for name in control._used(parameters)}
-        last = getattr(control._last, "integration", None)
+        last = getattr(control._last, "integration", None) if self.follows else None
         if last is None or not last.is_of(nodal, used):
             last = _Integration(control._engine.integrate(plan, nodal, used), used)
             control._last.integration = last

@@ -11,9 +11,13 @@ import numpy as np
 
 Parameters = Mapping[str, Any]
 
+AXIS = (
+    "Give axis=0 to np.sum, np.max, np.linalg.norm and their like, and write np.sum(x * y, axis=0) "
+    "for the product x @ y of two states."
+)
 _ADVICE = (
     "Agents are on the last axis: write x[0], x[1], ... for the states and u, or u[0], u[1], ..., "
-    "for the control, and return several values as a list."
+    "for the control, and return several values as a list. " + AXIS
 )
 COMPLEX = (
     "Pose a complex state as its real and imaginary parts: z = x[0] + 1j * x[1], with the rates "
@@ -44,11 +48,38 @@ class Function:
         self.names = tuple(a.name for a in named)
         self.required = tuple(a.name for a in named if a.default is a.empty)
         self.takes_all = any(a.kind == a.VAR_KEYWORD for a in arguments)
+        self.mixes = False  # whether an agent's values were found to depend on the other agents
+        self.batches = 0  # that it has been used on
+        self.next_test = 1  # the batch at which it is tested for that
 
     def __call__(self, parameters: Parameters, *point: Any) -> Any:
-        if not parameters:
-            return self.fun(*point)
-        return self.fun(*point, **{k: v for k, v in parameters.items() if self.takes(k)})
+        if self.mixes:
+            return self._one_by_one(parameters, point)
+        return self._together(parameters, point)
+
+    def _together(self, parameters: Parameters, point: Any) -> Any:
+        try:
+            if not parameters:
+                return self.fun(*point)
+            return self.fun(*point, **{k: v for k, v in parameters.items() if self.takes(k)})
+        except ValueError as error:
+            if "matmul" in str(error) or "not aligned" in str(error):
+                error.add_note(_ADVICE)
+            raise
+
+    def _one_by_one(self, parameters: Parameters, point: Any) -> Any:
+        """Give it each agent as a batch of one, as the compiled path does."""
+        batched = [each for each in (*point, *parameters.values()) if isinstance(each, np.ndarray)]
+        agents = batched[0].shape[-1] if batched else 1
+        if agents == 1:
+            return self._together(parameters, point)
+        columns = []
+        for k in range(agents):
+            own = [each[..., k : k + 1] if np.ndim(each) else each for each in point]
+            answer = self._together({name: v[k : k + 1] for name, v in parameters.items()}, own)
+            columns.append(rows(self.name, answer, 1, None, float))
+        values = np.hstack(columns)
+        return values if _several(answer) else values[0]
 
     def takes(self, name: str) -> bool:
         return self.takes_all or name in self.names

@@ -50,6 +50,7 @@ class Control:
     itself if ``initial`` is a number), and ``u`` is the control (``u[j]`` if it has
     ``components``). Each of these is in fact an array over the agents, so use ``np.exp`` and
     ``np.where``, not ``math.exp`` and ``if``; ``t`` is a number unless the final time is free.
+    Give ``axis=0`` to ``np.sum`` and its like, or the function must be called agent by agent.
     ``rhs`` returns a list with a rate for each state. Any further argument of a function is a
     parameter, which it gets by name.
 
@@ -309,8 +310,6 @@ class Control:
             >>> result.success, result.x.round(1), result.steps["substeps"] > 1
             (True, array([4., 4., 4.]), True)
         """
-        if isinstance(gp, GP):  # the run refuses anything else
-            self._refuse_foreign(gp)
         result = refine(self._discretise, self._steps, gp, **options)
         if not self._compiled and _would_gain_by_compiling(result):
             result.message += f" {COMPILE}"

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpcbo.solvers.control import schemes
-from gpcbo.solvers.control.model import Limited, Model, Parameters
+from gpcbo.domain.checks import warn
+from gpcbo.solvers.control import mixing, schemes
+from gpcbo.solvers.control.model import AXIS, Function, Limited, Model, Parameters
 from gpcbo.solvers.control.schemes import Schedule
 
 BLOCK = 100_000  # values of the controls that are blended at once, which bounds the memory
@@ -42,6 +43,8 @@ class Vectorised:
     def integrate(self, plan: Schedule, nodal: np.ndarray, p: Parameters) -> Run:
         """The states and the costs of the controls ``nodal``."""
         _protect(p)
+        functions = self.model.functions
+        mixed = [each.mixes for each in functions]
         y, scalar = self.model.start(p, len(nodal))
         states = np.empty((len(plan.times), *y.shape))
         states[0] = y
@@ -55,22 +58,62 @@ class Vectorised:
         cost = self.model.total(y, p, scalar)
         # A value that has left the finite numbers never returns to them, so the end tells.
         cost = np.where(np.isfinite(y).all(axis=0) & np.isfinite(cost), cost, np.inf)
-        return Run(nodal, states.transpose(2, 0, 1), cost, scalar)
+        run = Run(nodal, states.transpose(2, 0, 1), cost, scalar)
+        if len(nodal) > 1 or self.scheme == "radau":  # whose Jacobian takes a batch
+            self._watch(functions, plan, run, p)
+        if mixed != [each.mixes for each in functions]:  # as this thread or another has just found
+            return self.integrate(plan, nodal, p)
+        return run
 
     @np.errstate(all="ignore")
     def evaluate(self, limited: Limited, plan: Schedule, run: Run, p: Parameters) -> np.ndarray:
         """A constraint's values, ``(agents, times * values)``; NaN where the state blew up."""
         _protect(p)
+        if len(run.nodal) > 1:
+            self._watch([limited.function], plan, run, p)
+        times = range(len(plan.times)) if limited.path else [-1]
+        values = np.concatenate([limited(each, p) for each in self._points(plan, run, p, times)])
+        values[:, ~np.isfinite(run.states[:, -1]).all(axis=1)] = np.nan
+        return values.T
+
+    def _points(self, plan: Schedule, run: Run, p: Parameters, times: Any) -> Iterator[tuple]:
+        """``t, x, u`` at the reported times of these indices."""
         shift, stretch = self.clock(plan, p)
         y = run.states.transpose(1, 2, 0)
         u = applied(plan, run.nodal).transpose(1, 2, 0)
-        rows = []
-        for k in range(len(y)) if limited.path else [-1]:
-            point = self.model.point(shift + stretch * plan.times[k], y[k], u[k], run.scalar)
-            rows.append(limited(point, p))
-        values = np.concatenate(rows)
-        values[:, ~np.isfinite(y[-1]).all(axis=0)] = np.nan
-        return values.T
+        for k in times:
+            yield self.model.point(shift + stretch * plan.times[k], y[k], u[k], run.scalar)
+
+    def _watch(self, functions: list[Function], plan: Schedule, run: Run, p: Parameters) -> None:
+        """Count a batch, and `separate` those of the functions whose test is due."""
+        for function in functions:
+            function.batches += 1
+        due = [each for each in functions if each.batches >= each.next_test]
+        found = self.separate(due, plan, run, p)
+        for function in due:
+            function.next_test = mixing.SPACING * function.batches
+        if found and len(run.nodal) > 1:
+            warn(
+                f"The agents of a batch are mixed in {' and '.join(found)}, which will be given "
+                f"one agent at a time. That is right, but slow. {AXIS}"
+            )
+
+    @np.errstate(all="ignore")
+    def separate(
+        self, functions: list[Function], plan: Schedule, run: Run, p: Parameters
+    ) -> list[str]:
+        """Have those that mix the agents along ``run`` called for each alone, and name them."""
+        found = []
+        for function in functions:
+            if function.mixes:
+                continue
+            times = np.unique(np.linspace(0, len(plan.times) - 1, mixing.TIMES).astype(int))
+            path = list(self._points(plan, run, p, times))
+            points = {"t, x, u": path, "x": [path[-1][1:2]], "": [()]}[function.leading]
+            if any(mixing.mixes(function, point, p) for point in points):
+                function.mixes = True
+                found.append(function.name)
+        return found
 
     def confirm(self, limited: Limited | None, plan: Schedule, run: Run, p: Parameters) -> None:
         """Nothing is to be confirmed, since these are the user's functions themselves."""

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 from gpcbo import GP, Control, Grid, Matern, minimize
+from gpcbo.solvers.arguments import Goal, prepare
 
 NODES = np.array([0.0, 0.3, 0.5, 1.1, 1.5])
 GRID = Grid(NODES)
@@ -112,28 +113,38 @@ def test_constraints_line_up_with_their_limits():
 
 def counted():
     calls = []
-    return swing(lambda *point: calls.append(1) or pendulum(*point)), calls
+    control = swing(lambda *point: calls.append(1) or pendulum(*point))
+    control.cost(controls(2))  # the first batch also tests whether the agents are mixed
+    calls.clear()
+    return control, calls
+
+
+def as_in_a_run(control, *constraints):
+    """The constraints' functions as a solver calls them, straight after the cost."""
+    run = prepare(control.cost, GP(GRID, Matern()), Goal.MINIMUM, constraints=constraints)
+    return [each.fun for each in run.evaluator.objective.constraints]
 
 
 def test_constraints_share_the_integration_but_never_a_stale_one():
     (control, calls), u = counted(), controls(3)
     end = control.terminal_constraint(lambda x: x[0], ub=0)
+    end, path = as_in_a_run(control, end, control.path_constraint(effort, ub=0))
     control.cost(u)
-    end.fun(u.copy())
-    control.path_constraint(effort, ub=0).fun(u)
+    end(u.copy())
+    path(u)
     assert len(calls) == 4 * 4
     u[0, 0] += 1
-    assert_array_equal(end.fun(u)[:, 0], swing().trajectory(u)[:, -1, 0])
+    assert_array_equal(end(u)[:, 0], swing().trajectory(u)[:, -1, 0])
 
 
 def test_each_thread_keeps_its_own_integration():
     (control, calls), barrier = counted(), Barrier(2, timeout=30)
-    end = control.terminal_constraint(lambda x: x, ub=0)
+    (end,) = as_in_a_run(control, control.terminal_constraint(lambda x: x, ub=0))
 
     def evaluate(u):
         control.cost(u)
         barrier.wait()
-        return end.fun(u)
+        return end(u)
 
     with ThreadPoolExecutor(2) as pool:
         values = np.concatenate(list(pool.map(evaluate, np.split(controls(4), 2))))
@@ -152,25 +163,24 @@ def test_pickling_drops_the_last_batch_and_keeps_the_sharing():
     assert_array_equal(cost(u), expected)
 
 
-def test_a_run_goes_on_past_blow_ups_and_integrates_each_agent_once():
+def test_a_run_goes_on_past_blow_ups_and_integrates_each_agent_once(monkeypatch):
     """x' = u + x² from 0 to 1. The least ∫(u + x²)² is 1, along x = t with u = 1 - t²."""
-    t, costs, integrated = np.linspace(0, 1, 9), [], []
+    t, costs = np.linspace(0, 1, 9), []
+    control = Control(Grid(t), lambda t, x, u: u + x**2, 0, running=lambda t, x, u: (u + x**2) ** 2)
+    integrate = control._engine.integrate
 
-    def rhs(t, x, u):
-        integrated.append(len(x) * (t == 0))
-        return u + x**2
+    def recorded(*arguments):
+        run = integrate(*arguments)
+        costs.extend(run.cost)
+        return run
 
-    def cost(u):
-        costs.extend(control.cost(u))
-        return costs[-len(u) :]
-
-    control = Control(Grid(t), rhs, 0, running=lambda t, x, u: (u + x**2) ** 2)
+    monkeypatch.setattr(control._engine, "integrate", recorded)
     arrival = control.terminal_constraint(lambda x: x, 1, 1)
     arrival.fun.gpcbo_check = None  # it would integrate the answer again
     gp = GP(Grid(t), Matern(variance=100))
-    result = minimize(cost, gp, constraints=arrival, without="restarts", rng=0)
+    result = minimize(control.cost.__call__, gp, constraints=arrival, without="restarts", rng=0)
     assert np.isinf(costs).any()
-    assert sum(integrated) == result.nfev
+    assert len(costs) == result.nfev
     assert result.success
     assert_allclose(result.x, 1 - t**2, atol=1e-2)
 

@@ -74,9 +74,11 @@ def test_constraints_share_the_integration_unless_a_parameter_has_changed():
     calls = []
     control = Control(GRID, lambda t, x, u, k: calls.append(t) or k, 0)
     end = control.terminal_constraint(lambda x, goal: x - goal, 0, 0)
+    end.fun.follows = True  # as in a run
     control.cost(U, k=2)
+    calls.clear()
     assert_allclose(end.fun(U, goal=1, mine=5, k=2), 2)
-    assert len(calls) == 4 * 4
+    assert not calls
     assert_allclose(end.fun(U, goal=1, k=4), 5)
 
 
