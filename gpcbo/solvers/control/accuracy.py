@@ -73,8 +73,6 @@ class Audit:
         self.steps = steps
         self.run = run
         self.p = p
-        self.engine = engine
-        engine.confirm(None, steps.plan, run, p)
         self.reference = Reference(self.model, steps, run, p)
         self.exact = self.reference.solve(engine) if exact is None else exact
 
@@ -145,7 +143,6 @@ class Audit:
     @np.errstate(all="ignore")
     def constraint(self, limited: Limited, lb: Any, ub: Any, p: Parameters) -> Objection | None:
         """Compare a constraint's values where it is active, and test a path between its times."""
-        self.engine.confirm(limited, self.steps.plan, self.run, p)
         self.engine.confirm(limited, self.steps.plan, self.run, p)
         if not (_is_finite(self.run) and _is_finite(self.exact)):
             return self._breakdown()

@@ -155,5 +155,5 @@ class Monitor:
         assert report is not None
         message = f"Converged. The search for a better minimum ended {when}. {report.summary}"
         self.verdict = {"status": int(status)}
-        if report.converged:
+        if report.converged and not report.doubt:
             self.verdict |= {"success": True, "message": message.strip()}

@@ -95,7 +95,8 @@ def _by_status(
 
     limit = _limit(status, limits)
     if converged:
-        return True, f"Converged. The search for a better minimum ended at {limit}."
+        sought = "other solutions" if report.complete else "a better minimum"
+        return True, f"Converged. The search for {sought} ended at {limit}."
     if not returns_consensus:
         return False, f"Reached {limit} before converging. Raise it to go further."
     if status is Status.MAX_ITER:
