@@ -37,8 +37,8 @@ class Adaptive(Options):
     A solver takes these options by keyword.
 
     Args:
-        agents: The size of every searching batch, at least 4. By default the first swarm has 16
-            agents, and later ones up to 96. Descents choose their own batches.
+        agents: The size of every searching batch, at least 4. By default a swarm has 16
+            agents, or 96 once several minima are known. Descents choose their own batches.
         without: One or several ingredients to switch off, to see what they earn:
             ``"covariance"``, which the swarm that finishes a kink learns; ``"smooth_first"``, the
             start in the smooth modes alone; ``"refinement"``, the descents; ``"restarts"``, every

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from gpcbo import GP, Grid, Matern, SquaredExponential, least_squares, minimize
+from gpcbo import GP, Grid, Matern, SquaredExponential, iterate, least_squares, minimize
 from gpcbo.problems.bvp import bvp_1d, nonlinear_poisson
 from gpcbo.problems.multimodal import BRATU_MIDPOINTS, bratu, catenoid
 from gpcbo.solvers.default import INGREDIENTS
@@ -91,6 +91,11 @@ def test_only_a_wider_restart_leaves_a_trap():
 
     assert minimize(wells, FREE, rng=0, without="restarts").fun == pytest.approx(0, abs=1e-9)
     assert [m.fun for m in minimize(wells, FREE, rng=0).minima] == pytest.approx([-1, 0], abs=1e-9)
+
+
+def test_a_cost_with_one_minimum_gets_no_large_swarm():
+    steps = iterate(lambda u: GRID.integrate((u - 1) ** 2), FREE, rng=0)
+    assert max(len(step.swarm) for step in steps) == 16
 
 
 @pytest.mark.parametrize("seed", range(3))

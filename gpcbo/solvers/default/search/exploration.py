@@ -54,8 +54,8 @@ def advance(state: State, options: Options, task: Task, rng: np.random.Generator
     state = replace(state, start=start, attempts=state.attempts + 1)
     if start.kind in DRAWN and "refinement" not in options.without:
         return _after_batch(state, None, draw(start, options.agents or DRAWS, task, rng), task)
-    # Under constraints, a swarm on a penalty earns too little to be large.
-    large = start.kind != StartKind.GUESS and state.starts > 1 and not task.has_constraints
+    # A large swarm pays only among several minima, and not on a penalty for constraints.
+    large = start.kind != StartKind.GUESS and len(state.basins) > 1 and not task.has_constraints
     explorer, batch = swarm.launch(_sized(LARGE if large else SMALL, options), start, task, rng)
     return _after_batch(state, explorer, batch, task)
 
