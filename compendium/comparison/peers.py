@@ -94,7 +94,7 @@ DYNAMICS = {
     "pso": PSO,
     "polar": PolarCBO,
     "adam": AdamCBO,
-    "cbs": CBS,
+    "sampling": CBS,
 }
 
 
@@ -117,7 +117,11 @@ def cbxpy(
     """
     if dynamics not in DYNAMICS:
         raise ValueError(f"dynamics must be one of {', '.join(DYNAMICS)}, not {dynamics!r}.")
-    own = {"noise": "covariance", "mode": "optimization"} if dynamics == "cbs" else {"noise": noise}
+    own = (
+        {"noise": "covariance", "mode": "optimization"}
+        if dynamics == "sampling"
+        else {"noise": noise}
+    )
     schedule = multiply(name="alpha", factor=1.05, maximum=1e15)
     if effective_share:
         schedule = effective_sample_size(eta=effective_share, maximum=1e15, solve_max_it=70)

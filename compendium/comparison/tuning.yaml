@@ -13,7 +13,7 @@ stirred_tank: &several_minima
       - {agents: [30, 300]}
       - {noise: [isotropic], sigma: [0.2, 0.5]}
       - {dynamics: [memory, polar], sigma: [1.5, 2.2, 3]}
-      - {dynamics: [cbs], dt: [0.5, 1], agents: [50], effective_share: [0.3]}
+      - {dynamics: [sampling], dt: [0.5, 1], agents: [50], effective_share: [0.3]}
       - {dynamics: [adam], lamda: [0.1], sigma: [0.5, 1], dt: [0.1]}
       - {dynamics: [pso], lamda: [-1], sigma: [2], dt: [0.1]}
     pycma_nodal:
@@ -41,7 +41,7 @@ shepherd:
       - {dynamics: [memory], sigma: [1.5, 2, 2.5]}
       - {agents: [50], alpha: [0.01, 1]}
       - {dynamics: [polar], sigma: [2]}
-      - {dynamics: [cbs], dt: [1], agents: [150], effective_share: [0.15, 0.4]}
+      - {dynamics: [sampling], dt: [1], agents: [150], effective_share: [0.15, 0.4]}
       - {dynamics: [adam], lamda: [0.1], sigma: [1], dt: [0.1]}
       - {dynamics: [pso], lamda: [-1], sigma: [2], dt: [0.1]}
       - {modes: [32, 80]}
@@ -75,11 +75,11 @@ bvp_1d:
       - {dynamics: [memory], modes: [40, 98], sigma: [1.4, 1.7, 2, 2.3], dt: [0.1, 0.2]}
       - {agents: [25, 100], scale: [0.03, 0.3]}
       - {dynamics: [polar], sigma: [2], dt: [0.1]}
-      - {dynamics: [cbs], modes: [40, 98], dt: [0.5], agents: [300], effective_share: [0.1]}
+      - {dynamics: [sampling], modes: [40, 98], dt: [0.5], agents: [300], effective_share: [0.1]}
       - {dynamics: [adam], lamda: [0.01, 0.1], sigma: [0.5, 1], dt: [0.1]}
       - {dynamics: [pso], lamda: [-1], sigma: [1.5, 2], dt: [0.1]}
       - {effective_share: [0.1]}
-      - {dynamics: [cbs], scale: [1], dt: [0.2, 1], agents: [300], effective_share: [0.05]}
+      - {dynamics: [sampling], scale: [1], dt: [0.2, 1], agents: [300], effective_share: [0.05]}
       - {dt: [0.15, 0.3, 0.5], sigma: [1.1, 1.25, 1.55], agents: [50, 100]}
       - {scale: [0.01, 0.1], alpha: [1, 1000, 1.0e+6]}
     pycma_nodal:

@@ -102,7 +102,7 @@ def test_every_peer_solves_an_easy_problem(peer):
         "pso": {"lamda": -1.0},
         "polar": {},
         "adam": {"lamda": 0.1, "sigma": 1.0},
-        "cbs": {"dt": 0.5, "effective_share": 0.3},
+        "sampling": {"dt": 0.5, "effective_share": 0.3},
     }.items(),
 )
 def test_each_of_cbxpys_dynamics_beats_as_many_plain_draws(dynamics, settings):

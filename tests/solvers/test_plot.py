@@ -50,10 +50,11 @@ def area(ax):
 def ax():
     """Axes that pyplot does not know of; whatever is drawn on them must render."""
     figure, style = Figure(), dict.copy(matplotlib.rcParams)
+    open_before = plt.get_fignums()
     yield figure.subplots()
     figure.draw_without_rendering()
     assert dict.copy(matplotlib.rcParams) == style
-    assert not plt.get_fignums()
+    assert plt.get_fignums() == open_before
 
 
 def test_a_curve_goes_onto_the_users_axes_and_keeps_their_labels(ax):

@@ -55,7 +55,7 @@ def test_only_a_rough_answer_is_limited(gp, run):
 
 
 def test_the_message_tells_what_is_left_also_when_a_limit_ends_the_run(gp):
-    result = minimize(tracking(ROUGH), gp, rng=0, max_evals=2000)
+    result = minimize(tracking(ROUGH), gp, rng=0, max_evals=1500)
     left = float(result.message.split("about ")[1].split()[0])
     assert not result.success and "max_evals" in result.message
     assert result.fun / 3 < left < 3 * result.fun  # the least cost is zero
