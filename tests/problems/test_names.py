@@ -7,8 +7,8 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-import jedi
 import pytest
+from completions import offered
 
 import gpcbo
 from gpcbo import Control, problems
@@ -41,15 +41,12 @@ def test_editors_are_told_of_the_names_that_a_program_finds(name):
 
 
 def test_problems_and_their_members_are_completed():
-    def offered(code):
-        script = jedi.Script(f"import gpcbo\ngpcbo.problems.{code}", project=jedi.Project(ROOT))
-        return {each.name for each in script.complete()}
-
-    assert offered("") >= set(problems.__all__)
-    assert offered("poisson().ex") == {"exact"}
-    assert offered("glider(sub") >= {"substeps="}
+    assert offered("gpcbo.problems.") >= set(problems.__all__)
+    assert offered("gpcbo.problems.poisson().ex") == {"exact"}
+    assert offered("gpcbo.problems.glider(sub") >= {"substeps="}
     for name in "glider", "geodesic", "mathieu":
-        assert offered(f"{name}().run(max_") == {"max_evals=", "max_iter=", "max_time="}
+        options = offered(f"gpcbo.problems.{name}().run(max_")
+        assert options == {"max_evals=", "max_iter=", "max_time="}
 
 
 def test_the_typed_steps_are_the_keywords_that_a_problem_leaves_open():

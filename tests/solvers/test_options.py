@@ -2,24 +2,15 @@
 
 import dataclasses
 import inspect
-from pathlib import Path
 
-import jedi
 import pytest
+from completions import offered
 from runs import cost, make_gp
 
 from gpcbo import Result, iterate, minimize, posterior
 from gpcbo.solvers.methods import METHODS, named
 from gpcbo.solvers.options import MethodOptions, Options
 from gpcbo.solvers.run.outcome import Iteration
-
-ROOT = Path(__file__).parents[2]
-
-
-def offered(code):
-    """JupyterLab's completions at the end of some code."""
-    script = jedi.Script(f"import gpcbo\n{code}", project=jedi.Project(ROOT))
-    return {each.name for each in script.complete()}
 
 
 def test_the_typed_options_are_those_that_are_taken():
