@@ -10,6 +10,7 @@ import numpy as np
 from _release import RELEASE, now_and_released
 from cases import ripples
 
+from compendium.tables import spread
 from gpcbo import minimize, problems
 from gpcbo.problems import black_box
 
@@ -19,11 +20,6 @@ SEEDS = range(5)
 def run(problem, seed, **options):
     options |= {"bounds": problem.bounds, "rng": seed, "progress": False}
     return minimize(problem.cost, problem.gp, **options)
-
-
-def spread(values, style):
-    least, median, most = (format(x, style) for x in np.percentile(values, [0, 50, 100]))
-    return f"{median} ({least} to {most})"
 
 
 def rippled():

@@ -1,17 +1,15 @@
 """Time and peak memory to set up a GP with its boundary fixed and to draw 100 samples.
 
 The peer is scikit-learn's dense Gaussian process, as far as it fits. Each case runs in a process of
-its own, so that its peak memory is its own. Run: python benchmarks/size.py
+its own with one thread, so that its peak memory is its own.
+Run: python benchmarks/size.py
 """
 
 import importlib.util
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
+from _release import measure
 
 from gpcbo.domain.grid import Grid
 from gpcbo.gp import GP
@@ -30,8 +28,8 @@ CASES = [
 ]
 
 
-def measure(shape, peer):
-    """Return seconds, peak MiB, and the largest error on the boundary."""
+def draw(shape, peer):
+    """Return the seconds without the imports, and the largest error on the boundary."""
     if peer:
         from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -44,14 +42,14 @@ def measure(shape, peer):
     else:
         u = GP(grid, Matern(nu=2.5)).condition(grid.boundary, values).sample(100, rng=0)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     error = np.abs(grid.interpolate(u.reshape(100, *shape), grid.boundary) - values).max()
-    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), error
+    return seconds, error
 
 
 def alone(shape, peer=False):
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(measure, shape, peer).result()
+    measured = measure(draw, shape, peer)
+    seconds, error = measured.value
+    return seconds, measured.peak_mib, error
 
 
 def main():

@@ -12,15 +12,20 @@ from gpcbo.problems.problem import Problem
 TIMES = Grid(np.linspace(0, 1, 31))
 
 
-def ripples() -> Problem:
-    """A bowl around a smooth curve, with ripples at each of 40 nodes. A wrong one costs 0.016."""
-    x = np.linspace(0, 1, 40)
+def ripples(shape: tuple[int, ...] = (40,), height: float = 12.0, period: float = 0.8) -> Problem:
+    """A bowl around a smooth curve, with ripples at every node.
+
+    At the defaults, one node in a wrong ripple costs 0.016.
+    """
+    grid = Grid(*(np.linspace(0, 1, nodes) for nodes in shape))
+    x = grid.points.mean(axis=1).reshape(shape)
     curve = 2 * np.sin(5 * x) + 1.5 * x**2 - 0.7
 
     def cost(u: np.ndarray) -> np.ndarray:
-        return np.mean((u - curve) ** 2 + 12 * np.sin(np.pi * (u - curve) / 0.8) ** 2, axis=1)
+        distance = (u - curve).reshape(len(u), -1)
+        return np.mean(distance**2 + height * np.sin(np.pi * distance / period) ** 2, axis=1)
 
-    gp = GP(Grid(x), Matern(length_scale=0.25, variance=4))
+    gp = GP(grid, Matern(length_scale=0.25, variance=4))
     return Problem("ripples", gp, cost, exact=curve, minimum=0.0)
 
 

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from compendium import params
 from compendium.modal import cases
+from compendium.modal.seeds import each_seed
 from compendium.tables import markdown, spread
 from gpcbo import CBO, Method, ModalCBO, Result, minimize, problems
 from gpcbo.problems.problem import Problem
@@ -50,7 +51,7 @@ def ablation(seeds: list[int]) -> str:
     for title, options in ABLATIONS.items():
         row = [title]
         for problem, budget in budgets.values():
-            runs = [_one_swarm(ModalCBO(**options), problem, budget, seed) for seed in seeds]
+            runs = each_seed(_one_swarm, seeds, ModalCBO(**options), problem, budget)
             style = ".0f" if problem.name == "shepherd" else ".0e"
             row.append(spread([least for least, _ in runs], style))
         rows.append(row)
@@ -65,7 +66,7 @@ def mesh(seeds: list[int]) -> str:
         line = problems.bvp_1d(nodes)
         row: Row = [nodes]
         for method in ModalCBO(), CBO():
-            runs = [_one_swarm(method, line, budget, seed, SOLVED) for seed in seeds]
+            runs = each_seed(_one_swarm, seeds, method, line, budget, SOLVED)
             if all(least <= SOLVED for least, _ in runs):
                 row.append(spread([nfev for _, nfev in runs], ",.0f"))
             else:
@@ -75,7 +76,7 @@ def mesh(seeds: list[int]) -> str:
 
 
 def _one_swarm(
-    method: Method, problem: Problem, budget: int, seed: int, target: float = -np.inf
+    seed: int, method: Method, problem: Problem, budget: int, target: float = -np.inf
 ) -> tuple[float, int]:
     """The least cost of a consensus or an agent within a budget, and the evaluations used."""
     least = np.inf
@@ -88,12 +89,12 @@ def _one_swarm(
     return least, nfev
 
 
-def _run(problem: Problem, budget: int, seed: int, **options: Any) -> Result:
+def _run(seed: int, problem: Problem, budget: int, **options: Any) -> Result:
     options |= {"bounds": problem.bounds, "max_evals": budget, "rng": seed, "progress": False}
     return minimize(problem.cost, problem.gp, method="modal", **options)
 
 
-def _run_keeping(problem: Problem, budget: int, seed: int, early: int) -> tuple[Result, np.ndarray]:
+def _run_keeping(seed: int, problem: Problem, budget: int, early: int) -> tuple[Result, np.ndarray]:
     """A run, and the answer that it had within its first ``early`` evaluations."""
     answers = []
 
@@ -101,7 +102,11 @@ def _run_keeping(problem: Problem, budget: int, seed: int, early: int) -> tuple[
         if intermediate_result.nfev <= early:
             answers.append(intermediate_result.best)
 
-    return _run(problem, budget, seed, callback=keep), answers[-1]
+    return _run(seed, problem, budget, callback=keep), answers[-1]
+
+
+def _run_control(seed: int, solve: Callable[..., Result]) -> Result:
+    return solve(method="modal", rng=seed, progress=False)
 
 
 def _claims(results: list[Result]) -> str:
@@ -115,7 +120,7 @@ def _equations(seeds: list[int]) -> Iterator[Row]:
         ("Nonlinear Poisson", problems.nonlinear_poisson(), 80_000, ".0e"),
         ("Pinned Poisson", problems.poisson(pinned=True), 300_000, ".4f"),
     ]:
-        results = [_run(problem, budget, seed) for seed in seeds]
+        results = each_seed(_run, seeds, problem, budget)
         costs = spread([each.fun for each in results], style)
         yield [title, f"{budget:,}", "Cost", costs, _claims(results)]
 
@@ -125,7 +130,7 @@ def _shepherd(seeds: list[int]) -> Iterator[Row]:
     shepherd = problems.Shepherd()
     problem = Problem("shepherd", shepherd.gp(), shepherd.cost)
     short, long = 32_000, 100_000
-    runs = [_run_keeping(problem, long, seed, short) for seed in seeds]
+    runs = each_seed(_run_keeping, seeds, problem, long, short)
     results = [result for result, _ in runs]
     answers = {short: [early for _, early in runs], long: [each.x for each in results]}
     for budget, controls in answers.items():
@@ -137,7 +142,7 @@ def _shepherd(seeds: list[int]) -> Iterator[Row]:
 
 def _ripples(seeds: list[int]) -> Iterator[Row]:
     """On twice as many seeds, since the result is a count."""
-    results = [_run(cases.ripples(), 30_000, seed) for seed in range(2 * len(seeds))]
+    results = each_seed(_run, range(2 * len(seeds)), cases.ripples(), 30_000)
     solved = sum(each.fun < SOLVED for each in results)
     yield ["Ripples", "30,000", "Runs solved", f"{solved} of {len(results)}", _claims(results)]
 
@@ -151,7 +156,7 @@ def _controls(seeds: list[int]) -> Iterator[Row]:
         ("Hanging chain", cases.hanging_chain, 5.06848),
         ("Goddard", rocket.run, rocket.minimum),
     ]:
-        results = [solve(method="modal", rng=seed, progress=False) for seed in seeds]
+        results = each_seed(_run_control, seeds, solve)
         gaps = [
             100 * (each.fun - least) / abs(least) if each.violation <= 1e-6 else np.inf
             for each in results
