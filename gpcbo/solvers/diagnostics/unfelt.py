@@ -22,7 +22,7 @@ DOUBT = (
 )
 
 
-def is_faint(costs: np.ndarray, cost: float, noise: float) -> np.ndarray:
+def is_faint(costs: np.ndarray | float, cost: float, noise: float) -> np.ndarray:
     """Whether each of the ``costs`` hardly differs from ``cost``."""
     return np.abs(costs - cost) <= FAINT * abs(cost) + DEVIATIONS * noise
 
@@ -36,14 +36,13 @@ def lower_point(
     """
     if task.prior:  # which rules out such an answer
         return None
-    margin = ROUND_OFF * abs(cost) + DEVIATIONS * noise
     for group in groups:
         step = _smoothest_step(group, x, task)
-        if not is_faint(_costs(x + [step, -step], task), cost, noise).all():
-            continue
-        for sign in 1, -1:
-            best, least = _walk(x, cost, sign * step, margin, task)
-            if least < cost and not is_faint(np.array(least), cost, noise):
+        steps = np.array([step, -step])
+        # Each way is judged alone, since the other may cross zero into NaN or a penalty.
+        for faint_step in steps[is_faint(_costs(x + steps, task), cost, noise)]:
+            best, least = _walk(x, cost, faint_step, noise, task)
+            if least < cost and not is_faint(least, cost, noise):
                 return best
     return None
 
@@ -59,9 +58,10 @@ def _smoothest_step(group: int, x: np.ndarray, task: Task) -> np.ndarray:
 
 
 def _walk(
-    x: np.ndarray, cost: float, step: np.ndarray, margin: float, task: Task
+    x: np.ndarray, cost: float, step: np.ndarray, noise: float, task: Task
 ) -> tuple[np.ndarray, float]:
     """The lowest point on ever longer steps, until the cost rises or a bound stops them."""
+    margin = ROUND_OFF * abs(cost) + DEVIATIONS * noise
     best, least, last = x, cost, x
     for power in range(1, MOST_STEPS + 1):
         point = task.space.repair(x + float(GROWTH) ** power * step)

@@ -69,17 +69,17 @@ def wider_scales(task: Task, is_prior: bool, fits_gp: bool) -> dict[str, float]:
 
     scales = {}
     for is_retry in False, True:  # one unknown may be felt only once another has left zero
+        is_last_try = is_retry or len(groups) == 1
         unfelt = []
         for group in groups:
             ray = _Ray(task, base, directions[group])
             step, base = ray.least_felt(units[group], largest[group])
-            if step == math.inf:
+            if step == math.inf and not is_last_try:
                 unfelt.append(group)
-            if units[group] < step and (step < math.inf or is_retry or len(groups) == 1):
-                scales[str(group)] = float(
-                    step if step < SMALL * largest[group] else largest[group]
-                )
-        groups = [group for group in unfelt if str(group) not in scales]
+            elif step > units[group]:
+                is_small = step < SMALL * largest[group]
+                scales[str(group)] = float(step if is_small else largest[group])
+        groups = unfelt
     return scales
 
 

@@ -146,6 +146,21 @@ def test_an_answer_many_decades_from_its_guess_is_found(size):
         assert result.success and result.parameters["k"] == pytest.approx(size / 2, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("below_zero", "constraints"),
+    [
+        (lambda k: np.where(k > 0, 0, np.nan), ()),
+        (lambda k: np.minimum(k, 0) ** 2, ()),
+        (lambda k: 0, NonlinearConstraint(lambda u, k: k, 0.1, np.inf)),
+    ],
+    ids=["NaN", "penalty", "constraint"],
+)
+def test_so_is_one_that_must_stay_positive(below_zero, constraints):
+    options = {"parameters": {"k": Parameter(1, scale=3)}, "constraints": constraints, **LOCAL}
+    result = minimize(lambda u, k: cost(u, k / 1e23) + below_zero(k), gp, **options)
+    assert result.success and result.parameters["k"] == pytest.approx(5e22, rel=1e-5)
+
+
 def test_modal_cbo_is_no_success_with_an_unknown_that_it_could_not_move():
     options = {"parameters": {"k": 1.0}, "method": "modal", "max_evals": 12_000, "rng": 0}
     result = minimize(lambda u, k: cost(u, k / 1e12), gp, **options)
