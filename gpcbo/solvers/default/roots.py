@@ -31,10 +31,11 @@ NO_ROOT = (
     "No solution was found: x is only the least sum of squares that was seen. The equations may "
     "have none, or may need x0 or more nodes. To fit data, use least_squares."
 )
-ONLY_PINNED = "No solution was found, only roots of the grid: x has the least sum of squares."
+ONLY_PINNED = "No root that the grid resolves was found: x has the least sum of squares."
 PINNED = (
     "The answer is not resolved, and may solve the discrete equations only: it changes too much "
-    "within one cell. Use more nodes, or grade them so that several lie where it is steep."
+    "within one cell. Use more nodes, or grade them so that several lie where it is steep. If the "
+    "equations are discrete by nature, as a recurrence is, use least_squares."
 )
 NEARER = (
     "A root nearer to the guess than the answer was set aside, since the grid does not resolve it. "
@@ -267,6 +268,7 @@ def _summary(state: RootSearch) -> str:
     if state.set_aside:
         count = plural(len(state.set_aside), "root was", "roots were")
         text += f" {count} set aside as not resolved by the grid."
+        text += " Such a root may still be a true solution: more nodes would tell."
     if state.limited:
         text += f" {plural(len(state.limited), 'descent')} ran out of modes short of a root."
     diagnosis = state.roots[0].descent.diagnosis if state.roots else Diagnosis()

@@ -13,8 +13,8 @@ FLATTENED = 1e-6  # of the guess's range: what a root to round-off may keep of i
 
 def caution(root: np.ndarray, cost: float, others: list[np.ndarray], task: Task) -> str | None:
     """A sentence if a root of this ``cost`` has lost the guess's shape, with ``others`` listed."""
-    space = task.space
-    guess = space.mean if task.x0 is None else task.x0
+    # The conditioned mean would not do: it sags between the conditions, which nobody has guessed.
+    guess = task.space.gp._prior if task.x0 is None else task.x0
     negligible = VANISHED * _size(guess, task)
     has_others = any(_size(other - root, task) > negligible for other in others)
     listed = "The others are in result.minima."

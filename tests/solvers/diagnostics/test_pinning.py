@@ -99,7 +99,7 @@ def test_a_front_in_one_small_component():
     assert not result.success
 
 
-def bratus_peak(nodes, centre):
+def bratus_peak(nodes, centre, options=LOCAL):
     """The root of Δu + eᵘ = 0 on the unit square to which a peak at (centre, 1/2) leads."""
     grid = Grid(*[np.linspace(0, 1, nodes)] * 2)
 
@@ -109,7 +109,7 @@ def bratus_peak(nodes, centre):
     def peak(x, y):
         return np.maximum(6.6 - 2 * np.log(1 + 92 * ((x - centre) ** 2 + (y - 0.5) ** 2)), 0)
 
-    return solve(residual, GP(grid, Matern()).condition("boundary", 0), x0=peak, **LOCAL)
+    return solve(residual, GP(grid, Matern()).condition("boundary", 0), x0=peak, **options)
 
 
 def test_a_peak_that_is_caught_off_centre():
@@ -119,6 +119,13 @@ def test_a_peak_that_is_caught_off_centre():
     assert not caught.success and np.abs(caught.x - caught.x[::-1]).max() > 1
     sound = bratus_peak(17, centre=0.5)
     assert sound.success and sound.x[8, 8] == sound.x.max() > 6
+
+
+def test_a_true_root_that_is_set_aside_is_said_to_be_in_doubt():
+    with pytest.warns(UserWarning, match="nearer to the guess"):
+        result = bratus_peak(15, centre=0.5, options={"target": 1e-10, "rng": 0})
+    assert result.x.max() == pytest.approx(0.078, abs=1e-3) and set_aside(result) == 1
+    assert "may still be a true solution: more nodes" in result.message
 
 
 def test_both_of_bratus_solutions_on_a_coarse_grid():

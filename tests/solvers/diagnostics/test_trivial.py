@@ -45,6 +45,13 @@ def test_a_constant_among_other_solutions():
         solve(column(15, upright=2), gp, x0=2 + 0.2 * ARCH, rng=0)
 
 
+def test_a_mean_that_sags_between_its_conditions_is_no_guess():
+    gp = GP(GRID, Matern()).condition([0, 1], 2)
+    result = solve(column(15, upright=2), gp, max_evals=3000, rng=0)
+    assert len(result.minima) > 1 and "trivial" not in result.message
+    np.testing.assert_allclose(result.x, 2)
+
+
 @pytest.mark.parametrize("x0", [None, 0 * X, 1.5 * ARCH])
 def test_no_warning_if_the_answer_is_like_the_guess(x0):
     result = solve(column(15), ENDS, x0=x0, rng=0)
