@@ -128,6 +128,9 @@ def _after_final_check(
     assert isinstance(model, QuasiNewton)
     if not feasible(iterate.point, task):
         return phases.to_restoration(phases.to_sqp(descent))
+    if iterate.noise.staircase != iterate.noise.staircase_before:
+        # On one line, kinks may pass for rounding by chance. That would loosen the tolerance.
+        return phases.to_final_check(descent, task)
 
     smooth, nearby = probes.neighbourhood(iterate, task, rng)
     gradient = np.linalg.solve(model.factor, model.slopes[:, 0])

@@ -1,9 +1,13 @@
 """Noisy and rounded costs, and small budgets, on a convex problem that lstsq solves."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from gpcbo import GP, Grid, Matern, least_squares, minimize
+from gpcbo.problems.black_box import minimax
+from gpcbo.solvers.default.models import noise
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 T = np.linspace(0, 1, 20)
@@ -83,3 +87,16 @@ def test_a_rounded_output_beside_an_exact_penalty(digits):
 
     gaps = [gap(minimize(cost, PRIOR, rng=seed, max_evals=700).x) for seed in range(5)]
     assert np.median(gaps) < 0.01  # and 0.2 if that slope is believed
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_kinks_that_pass_for_rounding_on_one_line_do_not_end_the_descent(seed, monkeypatch):
+    """That happens on one line in a few hundred. Here it happens on every third."""
+    real, count = noise._test_for_staircase, itertools.count()
+    monkeypatch.setattr(
+        noise, "_test_for_staircase", lambda *args: (next(count) % 3 == 0, real(*args)[1])
+    )
+    kinked = minimax()  # its minimum is that of a linear programme
+    goal = 1.002 * kinked.minimum
+    result = minimize(kinked.cost, kinked.gp, rng=seed, without="restarts", target=goal)
+    assert result.fun <= goal
