@@ -240,6 +240,8 @@ ablation:
     bvp_1d_narrow: 50000
     bvp_1d_wide: 50000
     non_smooth: 50000
+    minimax: 100000
+    edge: 50000
     poisson: 30000
     stirred_tank: 50000
     stirred_tank_narrow: 50000

@@ -50,6 +50,7 @@ PROBLEMS = {
     "catenoid": "Catenoid",
     "shepherd": "Shepherd",
     "non_smooth": "1-D example in L¹",
+    "edge": "A minimum on the edge of failure",
     "small_flock": "Shepherd with 16 sheep",
     "goddard": "Goddard",
     "jennings": "Jennings",

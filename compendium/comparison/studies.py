@@ -11,7 +11,8 @@ import numpy as np
 from compendium.comparison import catalogue
 from compendium.comparison.goals import goal
 from compendium.comparison.ours import solve
-from gpcbo import GP, Matern
+from gpcbo import GP, Grid, Matern
+from gpcbo.problems.black_box import minimax
 from gpcbo.problems.problem import Problem
 from gpcbo.problems.shepherd import Shepherd
 from gpcbo.solvers.default import INGREDIENTS
@@ -24,6 +25,8 @@ CASES = {
     "bvp_1d_narrow": ("bvp_1d", 0.01),
     "bvp_1d_wide": ("bvp_1d", 100.0),
     "non_smooth": ("non_smooth", 1.0),
+    "minimax": ("minimax", 1.0),
+    "edge": ("edge", 1.0),
     "poisson": ("poisson", 1.0),
     "stirred_tank": ("stirred_tank", 1.0),
     "stirred_tank_narrow": ("stirred_tank", 0.01),
@@ -96,6 +99,22 @@ def non_smooth() -> Problem:
     return Problem("non_smooth", smooth.gp, cost, exact=smooth.exact, minimum=0.0)
 
 
+def edge() -> Problem:
+    """The nearest function to a sine, by a cost that fails outside a ball too small to hold it."""
+    x = np.linspace(0, 1, 30)
+    sine = np.sin(5 * x)
+    radius = 0.45
+
+    def rms(u: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.mean(u**2, axis=-1))
+
+    def cost(u: np.ndarray) -> np.ndarray:
+        return np.where(rms(u) <= radius, rms(u - sine) ** 2, np.nan)
+
+    gp = GP(Grid(x), Matern(nu=1.5, length_scale=0.3))
+    return Problem("edge", gp, cost, minimum=float(rms(sine) - radius) ** 2)
+
+
 def small_flock() -> Problem:
     """A shepherd that is cheap enough for many runs. Its minimum is not known."""
     shepherd = Shepherd(sheep=16)
@@ -104,7 +123,8 @@ def small_flock() -> Problem:
 
 def ablation(seeds: list[int], budgets: dict[str, int]) -> dict[str, dict[str, Outcomes]]:
     """By case, then by the ingredient left out. A case with a budget of 0 is skipped."""
-    found, own = {}, {"non_smooth": non_smooth, "small_flock": small_flock}
+    own = {"non_smooth": non_smooth, "minimax": minimax, "edge": edge, "small_flock": small_flock}
+    found = {}
     for case, budget in budgets.items():
         if not budget:
             continue

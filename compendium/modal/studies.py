@@ -15,6 +15,7 @@ from compendium.modal import cases
 from compendium.modal.seeds import each_seed
 from compendium.tables import markdown, spread
 from gpcbo import CBO, Method, ModalCBO, Result, minimize, problems
+from gpcbo.problems.black_box import minimax
 from gpcbo.problems.problem import Problem
 
 Row = list[Any]
@@ -34,7 +35,8 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 
 def reach(seeds: list[int]) -> str:
     """What ``method="modal"`` reaches at its defaults."""
-    rows = [*_equations(seeds), *_shepherd(seeds), *_ripples(seeds), *_controls(seeds)]
+    rows = [*_equations(seeds), *_shepherd(seeds), *_ripples(seeds)]
+    rows += [*_kinks(seeds), *_controls(seeds)]
     return markdown(["Problem", "Evaluations", "Measure", "Result", "Claims success"], rows)
 
 
@@ -145,6 +147,15 @@ def _ripples(seeds: list[int]) -> Iterator[Row]:
     results = each_seed(_run, range(2 * len(seeds)), cases.ripples(), 30_000)
     solved = sum(each.fun < SOLVED for each in results)
     yield ["Ripples", "30,000", "Runs solved", f"{solved} of {len(results)}", _claims(results)]
+
+
+def _kinks(seeds: list[int]) -> Iterator[Row]:
+    """A kind of cost that the method does not suit."""
+    fit = minimax()
+    assert fit.minimum is not None
+    results = each_seed(_run, seeds, fit, 100_000)
+    gaps = [100 * (each.fun / fit.minimum - 1) for each in results]
+    yield ["Minimax fit", "100,000", "Gap (%)", spread(gaps, ".1f"), _claims(results)]
 
 
 def _controls(seeds: list[int]) -> Iterator[Row]:
