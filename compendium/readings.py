@@ -17,6 +17,7 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I)
 LIKE_A_NUMBER = re.compile(r"\W*(\d|nan\b|inf\b)", re.I)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 MARK = re.compile(r"^\s*(#+|%+|//) *")  # of a comment
+COMMENTED_OUT = re.compile(MARK.pattern + NUMBER.pattern)  # a reading, as in "#0.5,1.2"
 LABEL = re.compile(r"^[\w ]+: +")  # as in "Columns: x u"
 UNIT = re.compile(r" *(\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\])")
 RECORD = re.compile(r'((?<![^,;\t|\n])"([^"]|"")*"(?![^,;\t|\n])|.)+')  # a quote may span lines
@@ -113,6 +114,8 @@ def _table(lines: list[Line], wanted: list[str]) -> tuple[Header, list[Line]]:
     below = [line for line in lines if line.number > header.line.number]
     below = [line for line in below if line.text != header.line.text]
     rows = [line for line in below if not _is_comment(line, header)]
+    if any(NUMBER.match(row.text.lstrip()) for row in rows):  # so "#3" is not a label
+        rows = [row for row in rows if not COMMENTED_OUT.match(row.text)]
     first = next(filter(header.fits, rows), None)
     begins_with_number = bool(first and LIKE_A_NUMBER.match(first.text))
     for end in (0, -1):

@@ -16,6 +16,8 @@ from compendium.readings import read_columns
         ("Readings of u at x\n2024-05-01\nx [m]\tu [m/s]\n-0.5\t1.25\n1\t.002\nEnd", "utf-8"),
         ("x,u\n(m),(K)\n-0.5,1.25\nx,u\n1,.002\nSaved on 3 May, at noon\n", "utf-8"),
         ('#,x,note,u\n#1,-0.5,"two\nlines",1.25\n#paused\n#2,1,5" pipe,.002\n', "utf-8"),
+        ("T,x,u\n20,-0.5,1.25\n#21,0,99\n%-22,0,99\n#N/A,1,.002\n", "utf-8"),
+        ("x u\n#0 99\n-0.5 1.25\n1 .002\n", "utf-8"),
         ("# u against x\nx,u,T\n-0.5,1.25,20\n1,.002,21\n", "utf-8"),
     ],
 )
