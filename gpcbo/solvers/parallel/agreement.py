@@ -8,7 +8,6 @@ nothing of the noise's distribution, which may be discrete or have heavy tails.
 
 from __future__ import annotations
 
-import inspect
 import time
 
 import numpy as np
@@ -39,10 +38,10 @@ class ComparedPool(Pool):
         self.pool = pool
         self.serial = pool.serial
         self.caller = Caller(pool.objective)
-        functions = [self.objective.fun, *(each.fun for each in self.objective.constraints)]
-        self.compares = not any(inspect.getattr_static(fun, OPT_OUT, False) for fun in functions)
+        self.compares = not self.objective.attached(OPT_OUT)
         self.first: dict[bytes, np.ndarray] = {}  # the workers' values at the first agents
         self.seconds = 0.0  # the longest wait for one of those
+        self.failed: list[np.ndarray] = []  # the last agent that failed on a worker, if any has
 
     def map(self, pieces: Pieces) -> Tables:
         started = time.monotonic()
@@ -50,14 +49,14 @@ class ComparedPool(Pool):
         held = []  # from the first suspect on, so that no wrong value reaches a checkpoint
         for key, table in self.pool.map(pieces):
             agent = pieces[key][-1:]
+            if table is not None and np.isinf(table[:, COST]).any():
+                self.failed = [pieces[key][table[:, COST].argmax()]]
             if table is not None and self._is_wanted(agent, table[-1:]):
                 self.seconds = self.seconds or time.monotonic() - started
-                self.first[agent.tobytes()] = _summary(table[-1:])
                 there = [_summary(table[-1:])]
+                self.first[agent.tobytes()] = there[0]
                 if here := self._differing(agent, there):
                     suspects.append((agent, here, there))
-                if len(self.first) == FIRST_AGENTS:
-                    self.caller.close()
             if suspects:
                 held.append((key, table))
             else:
@@ -65,21 +64,16 @@ class ComparedPool(Pool):
         for suspect in suspects:
             if difference := self._confirmed(*suspect):
                 raise ValueError(difference)
+        if len(self.first) == FIRST_AGENTS:
+            self.caller.close()
         yield from held
 
     def objection(self, x: np.ndarray) -> str | None:
-        """How the two sides differ at the answer, where a setting may show for the first time."""
-        if not self.compares:
-            return None
-        agent = x[np.newaxis]
-        started = time.monotonic()
+        """How the sides differ at the answer or a failed agent, where a setting may first show."""
         try:
-            there = self._on_workers(agent, 1)
-            self.seconds = max(self.seconds, time.monotonic() - started)
-            here = self._differing(agent, there) if there else []
-            return self._confirmed(agent, here, there) if here else None
+            return next(filter(None, map(self._difference_at, [x, *self.failed])), None)
         except Exception as error:  # that must not cost the run its result
-            warn(f"The answer could not be evaluated again on the workers: {error!r:.200}.")
+            warn(f"The workers could not repeat an evaluation, to compare it: {error!r:.200}.")
             return None
 
     def close(self) -> None:
@@ -94,15 +88,12 @@ class ComparedPool(Pool):
         tables = self.pool.map(dict.fromkeys(range(repeats), agent))
         return [_summary(table) for _, table in tables if table is not None]
 
-    def _differing(self, agent: np.ndarray, there: list[np.ndarray]) -> list[np.ndarray]:
-        """The caller's repeated values, or none as soon as they may be the workers' own."""
-        seconds = PATIENCE * self.seconds + GRACE
-        here = []
+    def _in_caller(self, agent: np.ndarray) -> list[np.ndarray]:
+        """The caller's values. If it has none, that ends all comparisons."""
+        if not self.compares:
+            return []
         try:
-            for _ in range(REPEATS):
-                here.append(_summary(self.caller.evaluate(agent, seconds)))
-                if not self._separated(here, there).any():
-                    return []
+            return [_summary(self.caller.evaluate(agent, PATIENCE * self.seconds + GRACE))]
         except NoAnswer as reason:
             self.compares = False
             self.caller.close()
@@ -113,12 +104,41 @@ class ComparedPool(Pool):
                 f"to run only there, set {name}.{OPT_OUT} = True."
             )
             return []
+
+    def _difference_at(self, x: np.ndarray) -> str | None:
+        if not self.compares:
+            return None
+        agent = x[np.newaxis]
+        started = time.monotonic()
+        there = self._on_workers(agent, 1)
+        self.seconds = max(self.seconds, time.monotonic() - started)
+        here = self._differing(agent, there) if there else []
+        return self._confirmed(agent, here, there) if here else None
+
+    def _differing(self, agent: np.ndarray, there: list[np.ndarray]) -> list[np.ndarray]:
+        """The caller's repeated values, or none as soon as they may be the workers' own."""
+        here = []
+        for _ in range(REPEATS):
+            here += self._in_caller(agent)
+            if not self.compares or not self._separated(here, there).any():
+                return []
         return here
 
     def _confirmed(
         self, agent: np.ndarray, here: list[np.ndarray], there: list[np.ndarray]
     ) -> str | None:
-        """The difference in words, if it remains once the workers have repeated the agent too."""
+        """The difference in words, if it remains once the workers have repeated the agent too.
+
+        A simulation may start from its last state, and its last digits then depend on that state.
+        So both sides first evaluate one and the same other agent.
+        """
+        others = (np.frombuffer(key)[np.newaxis] for key in self.first if key != agent.tobytes())
+        other = next(others, agent)
+        self._in_caller(other)
+        here = here + self._in_caller(agent)
+        if not self.compares:
+            return None
+        self._on_workers(other, REPEATS)
         there = there + self._on_workers(agent, REPEATS)
         separated = self._separated(here, there)
         if len(there) <= REPEATS // 2 or not separated.any():  # most have timed out, or it is noise

@@ -66,12 +66,13 @@ class Caller:
         connection = self.fork[1]
         try:
             connection.send((piece, seconds))
-            return remote.received(connection.recv()) if connection.poll(seconds) else None
+            reply = connection.recv() if connection.poll(seconds) else None
         except (EOFError, ConnectionError):
             if self.close() != -signal.SIGTERM:
                 raise NoAnswer("it crashes its process") from None
-        self.forks = False  # that signal is how Numba refuses to use OpenMP after a fork
-        return remote.within(self.objective, seconds, piece)
+            self.forks = False  # that signal is how Numba refuses to use OpenMP after a fork
+            return remote.within(self.objective, seconds, piece)
+        return remote.received(reply)
 
     def _start(self) -> tuple[int, Connection]:
         ours, theirs = Pipe()

@@ -60,9 +60,11 @@ class Run:
             try:
                 self._check_values()
                 return self.finish()
-            except KeyboardInterrupt:
-                if self.evaluator.total.x is None:
-                    raise  # there is no best so far
+            except (KeyboardInterrupt, ValueError) as error:
+                # Ctrl-C during a checkpoint's write may leave zipfile as a ValueError.
+                cause = error.__context__ if isinstance(error, ValueError) else error
+                if not isinstance(cause, KeyboardInterrupt) or self.evaluator.total.x is None:
+                    raise  # it is a real error, or there is no best so far
                 self.status = Status.INTERRUPTED
         self._warn()
         return self.result(Status.INTERRUPTED)
@@ -87,7 +89,8 @@ class Run:
         space = self.task.space
         checks = self.evaluator.objective.checks
         objections = run_checks(checks, self.outcome.shaped(answer.x), space.named(answer.x))
-        if difference := self._workers_objection(answer):
+        may_hang = answer.fun == math.inf and self.evaluator.timeouts
+        if not may_hang and (difference := self.evaluator.pool.objection(answer.x)):
             objections.insert(0, difference)
         self._warn(objections)
         result = self.result(self.status, answer, objections)
@@ -202,12 +205,6 @@ class Run:
             if fun < math.inf:
                 return Tally(x=report.consensus, fun=fun, violation=violation)
         return self.outcome.answer(report, best)
-
-    def _workers_objection(self, answer: Tally) -> str | None:
-        """How the workers differ from this process at the answer, unless that may have hung."""
-        if answer.x is None or (answer.fun == math.inf and self.evaluator.timeouts):
-            return None
-        return self.evaluator.pool.objection(answer.x)
 
     def _warn(self, objections: Sequence[str] = ()) -> None:
         """Give the objections to the answer, and the method's cautions, as warnings."""

@@ -34,15 +34,19 @@ class Objective:
 
     @property
     def checks(self) -> list[Callable]:
-        """The distinct ``gpcbo_check`` attributes of the functions.
+        """The functions' own checks of the answer."""
+        return self.attached(HOOK)
+
+    def attached(self, name: str) -> list[Any]:
+        """The distinct values that the functions have been given as the attribute ``name``.
 
         A mock or a remote proxy answers to any name, so the attribute must really be there.
         """
-        found: list[Callable] = []
+        found = []
         for fun in (self.fun, *(each.fun for each in self.constraints)):
             owner = fun.__func__ if inspect.ismethod(fun) else fun
-            if inspect.getattr_static(owner, HOOK, None) and getattr(fun, HOOK) not in found:
-                found.append(getattr(fun, HOOK))
+            if inspect.getattr_static(owner, name, None) and getattr(fun, name) not in found:
+                found.append(getattr(fun, name))
         return found
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
@@ -72,9 +76,7 @@ class Objective:
         below = []
         for constraint in self.constraints:
             values = self._call(constraint.fun, "a constraint", batch)
-            if (
-                values.size and np.isnan(values).all()
-            ):  # in any shape, which need not fit the limits
+            if values.size and np.isnan(values).all():  # its shape then need not fit the limits
                 return FAILED.repeat(count, axis=0)
             finite &= np.isfinite(values).reshape(count, -1).all(axis=1)
             equalities, inequalities = constraint.split(values)

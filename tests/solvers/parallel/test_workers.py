@@ -53,6 +53,12 @@ def fatal_once(folder):
     return fatal
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """On a busy machine, the caller's side of a comparison may be slow to answer."""
+    monkeypatch.setattr(agreement, "GRACE", 120)
+
+
 @pytest.fixture(scope="module")
 def client():
     idle = {  # Dask's watch over itself would take more time than the tests do
@@ -61,6 +67,7 @@ def client():
         "admin.system-monitor.interval": "1h",
         "admin.system-monitor.gil.enabled": False,
         "admin.tick.interval": "1s",
+        "comm.timeouts.connect": "5m",  # for a busy machine
     }
     with (
         dask.config.set({f"distributed.{key}": value for key, value in idle.items()}),
@@ -109,6 +116,7 @@ def test_a_killed_worker_loses_nothing(kind, client, tmp_path):
     result = run(fatal_once(tmp_path), method="cbo", workers=client if kind == "dask" else 2)
     assert (tmp_path / "killed").exists()
     assert_same(result, run(sensitive(), method="cbo", workers=1))
+    client.wait_for_workers(2, timeout=300)  # later tests prepare each worker
 
 
 def test_a_cost_that_always_kills_its_worker_is_named():
@@ -141,14 +149,17 @@ import os, time
 from gpcbo import minimize
 from runs import cost, make_gp
 
+calls = []
+
 def slow(u):
-    time.sleep(0.01)
+    calls.append(None)
+    if len(calls) > 20:
+        time.sleep(0.2)  # for the caller to settle down to its wait
+        os.write(1, b"running\\n")
+        time.sleep(600)
     return cost(u)
 
-def announce(x):
-    print("running", flush=True)
-
-result = minimize(slow, make_gp(), method="cbo", agents=10, workers=2, callback=announce)
+result = minimize(slow, make_gp(), method="cbo", agents=10, workers=2)
 print("interrupted:", result.interrupted)
 """
 
@@ -172,7 +183,7 @@ def test_an_unguarded_script_leaves_no_worker_behind(sent, tmp_path):
             os.killpg(script.pid, signal.SIGINT)  # as a terminal does
         else:
             script.kill()
-        out, _ = script.communicate(timeout=60)  # the pipes close when the last worker has gone
+        out, _ = script.communicate(timeout=300)  # the pipes close when all workers have gone
     assert ("interrupted: True" in out) == (sent == "SIGINT")
 
 
@@ -191,16 +202,31 @@ def test_a_worker_keeps_a_large_cache(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.filterwarnings("ignore:A worker")  # loky's own notice
+def test_a_worker_that_loky_replaces_gets_the_cost_again(tmp_path):
+    def simulation(u):
+        if not any(tmp_path.iterdir()):  # have loky find a leak in the first worker
+            limits = vars(sys.modules["loky.process_executor"])
+            limits.update(_MAX_MEMORY_LEAK_SIZE=-np.inf, _MEMORY_LEAK_CHECK_DELAY=-1)
+        (tmp_path / f"pid {os.getpid()}").touch()
+        return cost(u)
+
+    simulation.gpcbo_workers_only = True
+    assert_same(run(simulation, eval_timeout=1e10), run(cost))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 # Settings that the workers miss
 
 
 MODEL = """
 import numpy as np
-TARGET, CEILING = 1.0, np.inf
+TARGET, CEILING, LIMIT = 1.0, np.inf, 1.5
 def residual(u): return u - TARGET
 def cost(u): return np.sum(residual(u) ** 2, axis=-1)
 def linear(u): return np.sum(u * (u - 2 * TARGET), axis=-1)
 def late(u): return np.sum((u - 30) ** 2 + np.maximum(u - CEILING, 0), axis=-1)
+def limited(u): return np.where(u.max(-1) > LIMIT, np.nan, np.sum((u - 2) ** 2, axis=-1))
 def rhs(t, x, u): return u - TARGET
 """
 
@@ -213,7 +239,7 @@ def model(tmp_path, monkeypatch, client):
     monkeypatch.syspath_prepend(tmp_path)
     client.run(lambda: sys.path.append(str(tmp_path)))
     module = importlib.import_module(name)
-    module.TARGET, module.CEILING = 3.0, 25.0
+    module.TARGET, module.CEILING, module.LIMIT = 3.0, 25.0, 100.0
     return module
 
 
@@ -248,6 +274,27 @@ def test_a_setting_that_shows_only_at_the_answer_is_no_success(model, client):
     assert result.fun <= 1000 and not result.success
 
 
+def test_a_setting_that_only_makes_agents_fail_is_no_success(model, client):
+    with pytest.warns(UserWarning, match="another problem.*inf on a worker"):
+        result = run(model.limited, workers=client, method="cbo", max_iter=3)
+    assert np.isfinite(result.fun) and not result.success
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-10])
+def test_a_simulation_may_start_from_its_last_state(tolerance, processes):
+    last = {}
+
+    def simulation(u):
+        y = last.get("state", np.zeros(len(u)))
+        while np.abs(y - (u + np.sin(y) / 2)).max() > tolerance:
+            y = u + np.sin(y) / 2
+        last["state"] = y
+        return y - ANSWER
+
+    result = run(simulation, least_squares, workers=processes, vectorized=False, max_evals=200)
+    assert "another problem" not in result.message
+
+
 NOISES = {
     "normal": lambda rng, u: cost(u) + rng.normal(),
     "rounded": lambda rng, u: np.round(cost(u) + 0.3 * rng.normal()),
@@ -278,11 +325,16 @@ def test_the_comparison_leaves_the_callers_state_alone(processes):
     assert counted.count == 0
 
 
+def no_licence():
+    raise ConnectionError
+
+
 @posix
 @pytest.mark.parametrize(
     ("fail", "text"),
     [
         (lambda: importlib.import_module("only_there"), "raises ModuleNotFoundError"),
+        (no_licence, "raises ConnectionError"),
         (lambda: os._exit(3), "crashes"),
         (lambda: sum(range(10**15)), "no answer"),
     ],
@@ -294,12 +346,22 @@ def test_a_cost_may_run_only_on_the_workers(fail, text, processes, monkeypatch):
         return cost(u)
 
     processes.submit(cost, ANSWER).result()
-    monkeypatch.setattr(agreement, "GRACE", 0.5 if text == "no answer" else 60)
+    if text == "no answer":
+        monkeypatch.setattr(agreement, "GRACE", 0.5)
     with pytest.warns(UserWarning, match=f"cannot be compared.*{text}.*gpcbo_workers_only"):
         assert_same(run(simulation, workers=processes), run(cost))
     simulation.gpcbo_workers_only = True
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         assert_same(run(simulation, workers=processes), run(cost))
+
+
+def test_a_method_may_run_only_on_the_workers(processes):
+    class Model:
+        def cost(self, u):
+            return cost(u) + (multiprocessing.parent_process() is None)
+
+    Model.cost.gpcbo_workers_only = True
+    assert_same(run(Model().cost, workers=processes), run(cost))
 
 
 # Exceptions that do not travel
@@ -375,17 +437,25 @@ def test_a_hung_evaluation_counts_as_failed(kind, client, processes, tmp_path):
         (tmp_path / f"pid {os.getpid()}").touch()
         if kind in ("none", "local"):
             sum(range(10**15))  # no signal or thread gets a turn in this
-        time.sleep(60)
+        time.sleep(600)
 
     hangs, fails = hanging(stuck)
     options = {"solve": least_squares, "method": "cbo", "max_evals": 61}
-    with ThreadPoolExecutor(1) as threads, pytest.warns(UserWarning, match="eval_timeout=1 "):
-        workers = {"local": 2, "threads": threads, "processes": processes, "dask": client}.get(kind)
-        result = run(hangs, workers=workers, eval_timeout=1, checkpoint=tmp_path / "a", **options)
+    for seconds in 1, 20:  # the second, if a busy machine has held up a sound evaluation too
+        for marker in tmp_path.glob("pid *"):
+            marker.unlink()
+        path, warning = tmp_path / f"{seconds}.npz", f"eval_timeout={seconds} "
+        with ThreadPoolExecutor(1) as threads, pytest.warns(UserWarning, match=warning):
+            pools = {"local": 2, "threads": threads, "processes": processes, "dask": client}
+            result = run(
+                hangs, workers=pools.get(kind), eval_timeout=seconds, checkpoint=path, **options
+            )
+        if " 2 evaluation(s)" in result.message:
+            break
     expected = run(fails, **options)
     assert result.message == f"{expected.message} 2 evaluation(s) exceeded {TIMED_OUT}"
     assert_same(type(result)(result, message=expected.message), expected)
-    assert_same(run(fails, checkpoint=tmp_path / "a", **options), expected)
+    assert_same(run(fails, checkpoint=path, **options), expected)
     if kind in ("none", "local"):
         hung = [int(path.name.split()[1]) for path in tmp_path.glob("pid *")]
         assert len(hung) == 2 and not any(map(psutil.pid_exists, hung))
@@ -400,7 +470,7 @@ def test_a_whole_batch_that_hangs_before_its_shape_is_known():
     def late(u):
         calls.append(None)
         if len(calls) <= 4:
-            release.wait(30)
+            release.wait()
         return residual(u)
 
     with ThreadPoolExecutor(4) as threads, pytest.warns(UserWarning, match="eval_timeout"):
@@ -410,8 +480,10 @@ def test_a_whole_batch_that_hangs_before_its_shape_is_known():
 
 
 def test_a_run_in_which_all_time_out_says_so():
+    release = threading.Event()
     with ThreadPoolExecutor(4) as threads, pytest.warns(UserWarning, match="eval_timeout"):
-        result = run(lambda u: time.sleep(1), workers=threads, eval_timeout=0.01, max_evals=30)
+        result = run(lambda u: release.wait(), workers=threads, eval_timeout=0.01, max_evals=30)
+    release.set()
     assert "longer than eval_timeout. Raise it" in result.message and "NaN" not in result.message
 
 

@@ -204,14 +204,36 @@ def test_writes_are_throttled_but_a_burst_after_a_long_wait_is_kept(path, monkey
     assert set(writes(lambda n: 60 * np.ceil(n / 20))) == set(range(1, 101))
 
 
+def test_ctrl_c_inside_a_write_still_gives_the_best_agent(path, monkeypatch):
+    def interrupted(file, **arrays):
+        monkeypatch.undo()
+        try:
+            raise KeyboardInterrupt
+        finally:  # as zipfile does, if it has just opened a member
+            raise ValueError("Can't close the ZIP file while there is an open writing handle")
+
+    def arm(x):
+        monkeypatch.setattr(np, "savez", interrupted)
+        monkeypatch.setattr(gpcbo.solvers.storage.checkpoint, "time", clock)
+
+    clock = type("Clock", (), {"monotonic": staticmethod(lambda: time.monotonic() + 1e6)})
+    assert run(callback=arm, checkpoint=path).interrupted
+    assert_same(run(checkpoint=path), run())
+
+
 SCRIPT = """
-import sys, time
+import itertools, signal, sys, time
 import gpcbo.solvers.storage.checkpoint
 from gpcbo import minimize
 from runs import cost, make_gp
 
+calls = itertools.count()
+
 def slow(u):
     print(flush=True)
+    if next(calls) == 100:  # the signal is late, or Python has dropped it in a finaliser
+        time.sleep(30)
+        signal.raise_signal(signal.SIGINT)
     time.sleep(0.002)
     return cost(u)
 
