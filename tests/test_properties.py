@@ -1,13 +1,24 @@
 """Invariants, on problems drawn by Hypothesis from a fixed seed."""
 
 import numpy as np
-from hypothesis import given, settings
+import pytest
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from hypothesis.internal.conjecture import providers
 from runs import METHODS, assert_same
 
 from gpcbo import GP, Grid, Matern, SquaredExponential, least_squares, load, minimize
 
-quick = settings(derandomize=True, database=None, deadline=None, max_examples=25)
+untimed = settings(deadline=None, suppress_health_check=[HealthCheck.too_slow])
+quick = settings(untimed, derandomize=True, database=None, max_examples=25)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def the_same_examples_after_any_test():
+    """Hypothesis would also draw the numbers in whichever of our modules have been imported."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(providers, "_get_local_constants", providers.Constants)
+        yield
 
 
 @st.composite

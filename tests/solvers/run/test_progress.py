@@ -45,10 +45,12 @@ result = minimize(lambda u: (u**2).sum(axis=1), GP(Grid([0, 1, 2]), Matern()), m
 """
 
 
-def test_in_a_real_kernel(monkeypatch, request):
+def test_in_a_real_kernel(monkeypatch, request, tmp_path):
     """JupyterLab lets a cell ask for input; papermill, nbconvert and nbval do not."""
     monkeypatch.delenv("CI", raising=False)
-    manager, client = start_new_kernel(kernel_name="python3", cwd=str(request.config.rootpath))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))  # another kernel may have locked the history
+    root = str(request.config.rootpath)
+    manager, client = start_new_kernel(startup_timeout=300, kernel_name="python3", cwd=root)
 
     def output(code, live):
         messages = []
