@@ -136,14 +136,16 @@ def test_the_scales_survive_a_checkpoint_and_an_optimizer(options, tmp_path):
     assert_same(run.result, whole)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals do not determine")  # they did not, at the guess
-@pytest.mark.parametrize("size", [1e12, -1e17, 1e23])
+@pytest.mark.parametrize("size", [1e8, 1e12, -1e17, 1e23])
 def test_an_answer_many_decades_from_its_guess_is_found(size):
     options = {"parameters": {"k": 1.0}, **LOCAL}
     by_cost = minimize(lambda u, k: cost(u, k / size), gp, **options)
     by_residual = least_squares(lambda u, k: residual(u, k / size), gp, **options)
     for result in by_cost, by_residual:
         assert result.success and result.parameters["k"] == pytest.approx(size / 2, rel=1e-5)
+    assert "do not determine" not in by_residual.message
+    with pytest.warns(UserWarning, match="do not determine"):  # the first value is left out
+        least_squares(lambda u, k: residual(u, k / size)[:, 1:], gp, **options)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpcbo.solvers.contract import Task
 from gpcbo.solvers.default.batch import Batch, replace
-from gpcbo.solvers.default.models import quasi_newton, residuals
+from gpcbo.solvers.default.models import gauss_newton, quasi_newton, residuals
 from gpcbo.solvers.default.models.gauss_newton import GaussNewton
 from gpcbo.solvers.default.models.iterate import Iterate, max_modes
 from gpcbo.solvers.default.models.polish import Polish
@@ -229,6 +229,23 @@ def diagnosed(descent: Descent, task: Task) -> Descent:
     if not isinstance(model, GaussNewton) or model.weights is None:
         return descent
     return replace(descent, diagnosis=residuals.diagnose(descent.iterate, model, task))
+
+
+STALE_GROWTH = 10  # of a group's scale: the residuals may then respond where they did not before
+
+
+def rediagnosed(descent: Descent, task: Task) -> Descent:
+    """With a new diagnosis, if the old one objects to a point that has since been left far behind.
+
+    The quasi-Newton model that has led away from there holds no Jacobian, so one is measured.
+    """
+    old = descent.diagnosis
+    iterate = replace(descent.iterate, central=False)
+    has_grown = np.any(iterate.scale > STALE_GROWTH * old.scale)
+    if not (has_grown and (old.undetermined or old.ill_scaled)):
+        return descent
+    _, model = gauss_newton.fit(iterate, GaussNewton(), task)
+    return replace(descent, diagnosis=residuals.diagnose(iterate, model, task))
 
 
 def as_root(descent: Descent, task: Task) -> Descent:

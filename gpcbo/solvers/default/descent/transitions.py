@@ -144,6 +144,7 @@ def _after_final_check(
     if not smooth:
         begun = polish.begin(iterate, model, task)
         return replace(descent, phase=Phase.NONSMOOTH, model=None, polish=begun)
+    descent = phases.rediagnosed(descent, task)
     status = termination.judge(descent, check, task)
     return phases.ended(replace(descent, tolerance=check.tolerance), status)
 

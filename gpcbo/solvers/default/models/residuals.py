@@ -31,6 +31,7 @@ class Diagnosis:
     undetermined: bool = False  # some change of the function's own size hardly shows in the cost
     ill_scaled: bool = False  # it only seems so: small residuals are lost beside large ones
     truncated: bool = False  # whether the model lacks some directions, so that no root is exact
+    scale: np.ndarray | float = np.inf  # of the point at which all this was found
 
 
 def diagnose(iterate: Iterate, model: GaussNewton, task: Task) -> Diagnosis:
@@ -47,6 +48,7 @@ def diagnose(iterate: Iterate, model: GaussNewton, task: Task) -> Diagnosis:
         undetermined=free and not ill_scaled,
         ill_scaled=ill_scaled,
         truncated=iterate.modes < task.space.unknowns and not task.space.added,
+        scale=iterate.scale,
     )
 
 
