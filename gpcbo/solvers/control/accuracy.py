@@ -88,8 +88,8 @@ class Audit:
         exact = float(self.exact.cost[0])
         size = max(abs(computed), abs(exact))
         no_digit_agrees = size / 2 < abs(computed - exact) < math.inf
-        vanishes = no_digit_agrees and objection is None
-        resolution = self._negligible_cost if vanishes else TOLERANCE * abs(exact)
+        vanishes = no_digit_agrees and objection is None and self._each_part_vanishes()
+        resolution = sum(self._negligible_parts) if vanishes else TOLERANCE * abs(exact)
         if self.reference.gave_up and against_cost and not against_cost.is_mild:
             exact = math.inf  # the steps that stood in for LSODA may be as wrong as these
         against_constraints = self._together(against_each)
@@ -132,7 +132,7 @@ class Audit:
         exact = self.exact.cost[0]
         excess = abs(computed - exact) / (TOLERANCE * abs(exact))
         agree = computed == exact or excess <= 1
-        if agree or max(abs(computed), abs(exact)) <= self._negligible_cost:
+        if agree or max(abs(computed), abs(exact)) <= sum(self._negligible_parts):
             return self._instability(values_agree=True)
         return self._inaccuracy(
             f"The integration's steps are too long: the answer costs {computed:.6g} with them, "
@@ -275,9 +275,18 @@ class Audit:
         values = values.reshape(len(moves), times, -1)
         return values[0], values[1 : count + 1], values[count + 1 :]
 
+    def _each_part_vanishes(self) -> bool:
+        """Whether neither cost hides in the other's error, as an effort does beside a penalty.
+
+        The two pull against each other, so each is allowed the square of a mild error.
+        """
+        running = self.exact.states[0, -1, -1]
+        parts = np.abs([running, self.exact.cost[0] - running])
+        return bool((parts <= ROUGH**2 * np.array(self._negligible_parts)).all())
+
     @cached_property
-    def _negligible_cost(self) -> float:
-        """The cost of a perfect fit whose states are off by what is allowed."""
+    def _negligible_parts(self) -> tuple[float, float]:
+        """The running and terminal costs of a perfect fit whose states are off as is allowed."""
 
         def change(limited: Limited) -> np.ndarray:
             exact, above, below = self._perturbed(limited, self.p)
@@ -285,13 +294,13 @@ class Audit:
             first_order = OF_LIMIT * abs(above - below)
             return np.nansum(second_order + first_order, axis=0)[:, 0]
 
-        level = 0.0
+        running = terminal = 0.0
         if self.model.running:
-            running = change(Limited(self.model.running, path=True, count=1))
-            level += np.trapezoid(running, self.reference.t)
+            rates = change(Limited(self.model.running, path=True, count=1))
+            running = float(np.trapezoid(rates, self.reference.t))
         if self.model.terminal:
-            level += change(Limited(self.model.terminal, path=False, count=1))[0]
-        return float(level)
+            terminal = float(change(Limited(self.model.terminal, path=False, count=1))[0])
+        return running, terminal
 
 
 def _is_finite(run: Run) -> bool:

@@ -53,7 +53,7 @@ class Compiled:
         program.kernel.loop(
             plan.steps, plan.links, nodal, _table(p), program.constants, states, cost
         )
-        run = Run(nodal, states, cost, program.scalar)
+        run = Run(nodal, states, cost, program.scalar, program.watch)
         if program.calls >= program.next_comparison:
             self._sample(program, None, plan, run, p)
         return run
@@ -169,8 +169,7 @@ class Compiled:
         self, limited: Limited | None, plan: schemes.Schedule, run: Run, p: Parameters
     ) -> np.ndarray:
         """A row of ``t``, ``y``, ``u`` and the parameters for each agent and time."""
-        shift, stretch = Vectorised(self.model, self.scheme).clock(plan, p)
-        t = (shift + np.outer(plan.times, stretch * np.ones(len(run.nodal)))).T
+        t = Vectorised(self.model, self.scheme).times(plan, p, len(run.nodal))
         parameters = (np.broadcast_to(values[:, None], t.shape) for values in p.values())
         points = np.dstack([t, run.states, applied(plan, run.nodal), *parameters])
         if limited and not limited.path:

@@ -16,7 +16,10 @@ from gpcbo.solvers.contract import Minimum
 from gpcbo.solvers.control.accuracy import Finding
 from gpcbo.solvers.control.functions import Discretised
 from gpcbo.solvers.control.schemes import Steps, as_keywords
+from gpcbo.solvers.diagnostics.verdict import run_checks
 from gpcbo.solvers.result import Result
+from gpcbo.solvers.run.constraints import as_constraints
+from gpcbo.solvers.run.objective import Objective
 from gpcbo.solvers.run.parameters import as_parameters
 from gpcbo.solvers.run.space import Space
 from gpcbo.solvers.run.status import Status
@@ -36,6 +39,7 @@ class Candidate:
     finding: Finding
     penalty: float  # what prior=True adds to its cost
     is_feasible: bool  # on its own steps
+    first_cost: float  # the best of the first round's first batch
     is_answer: bool = False  # of its round
     is_checked: bool = False  # with error control, and not only screened on finer steps
     is_tried: bool = False  # whether it has had its turn as a finalist
@@ -53,7 +57,13 @@ class Candidate:
 
     @property
     def vanishes(self) -> bool:
-        return self.finding.vanishes and not self.penalty
+        """Whether the search has taken its cost to zero, or has ended without getting below it.
+
+        A cost that can be negative is often zero at the start, where no control is applied.
+        """
+        is_earned = abs(self.first_cost) > self.finding.resolution
+        has_ended = self.round.status == Status.FINISHED
+        return self.finding.vanishes and not self.penalty and (is_earned or has_ended)
 
     @property
     def is_accurate(self) -> bool:
@@ -140,9 +150,9 @@ class Field:
         self, result: Result, problem: Discretised, steps: Steps, minimum: Minimum, finding: Finding
     ) -> Candidate:
         is_feasible = minimum.violation <= self.tolerance
-        return Candidate(
-            result, minimum, problem, steps, finding, self._penalty(minimum), is_feasible
-        )
+        penalty = self._penalty(minimum)
+        first_cost = (self.answers[0].round if self.answers else result).history["best"][0]
+        return Candidate(result, minimum, problem, steps, finding, penalty, is_feasible, first_cost)
 
     def _enter_last_swarm(self) -> None:
         """If the last round ended on a gross error, its other agents may be all that is sound."""
@@ -254,6 +264,8 @@ class Field:
             verdict = best.succeeds, _message(best, status)
         if verdict is not None:
             result.update(success=verdict[0], message=verdict[1], status=int(status))
+        if result.success and (objections := self._other_objections(best)):
+            result.update(success=False, message=" ".join(objections))
         if finding.objection and not is_bulge and finding.cost < math.inf:
             result.fun = result.best_fun = finding.cost
 
@@ -265,6 +277,18 @@ class Field:
             result.message += f" {miss}"
         result.minima = self._minima(best, result)
         return result
+
+    def _other_objections(self, best: Candidate) -> list[str]:
+        """Those of the user's own checks and of the workers, which no verdict here may overrule."""
+        objections = best.round.get("objections", [])
+        if objections or best.is_answer:
+            return objections
+        constraints = as_constraints(best.problem.constraints, self.gp.size)
+        checks = Objective(None, self.gp.shape, False, constraints, True).checks
+        objections = run_checks(checks, best.minimum.x, best.minimum.parameters)
+        for sentence in objections:
+            warn(sentence)
+        return objections
 
     def _minima(self, best: Candidate, result: Result) -> list[Minimum]:
         """The answer, and then the others. Mild errors are corrected, and gross ones left out."""

@@ -34,6 +34,10 @@ class _Integration(NamedTuple):
             return False
         return all(self.p[name].tobytes() == p[name].tobytes() for name in p)
 
+    def is_unedited(self) -> bool:
+        """Whether the model is known to be as it was. Only a compiled model's trace can tell."""
+        return self.run.watch is not None and not self.run.watch.changed()
+
 
 @dataclass(frozen=True)
 class Cost(OfControl):
@@ -87,14 +91,14 @@ class Values(OfControl):
     follows = False  # whether a run calls it straight after another function of this Control
 
     def __call__(self, u: ArrayLike, **parameters: ArrayLike) -> np.ndarray:
-        """Evaluate it, on the integration of the function that it `follows` if there is one."""
+        """Evaluate it, on this thread's last integration if that is known to hold still."""
         control = self.control
         plan = control._steps.plan
         nodal, which = control._batch(u)
         p = self._parameters(parameters, len(nodal))
         used = {name: p[name] for name in control._used(parameters)}
-        last = getattr(control._last, "integration", None) if self.follows else None
-        if last is None or not last.is_of(nodal, used):
+        last = getattr(control._last, "integration", None)
+        if not (last and last.is_of(nodal, used) and (self.follows or last.is_unedited())):
             last = _Integration(control._engine.integrate(plan, nodal, used), used)
             control._last.integration = last
         return control._engine.evaluate(self.limited, plan, last.run, p)[which]

@@ -22,8 +22,8 @@ class OfControl:
 def for_run(objective: Objective, gp: GP) -> Objective:
     """Refuse a GP that a ``Control`` would misread, and let its functions share an integration.
 
-    A run calls the cost and then each constraint. They share only where no code of the user's runs
-    in between, since that may edit a setting of the model.
+    A run calls the cost and then each constraint. Where no code of the user's runs in between,
+    nothing can have edited the model, so they share without asking.
     """
     before = _control_of(objective.fun, gp)
     constraints = []

@@ -215,8 +215,7 @@ class Control:
         nodal, which = self._batch(u)
         p = for_each_agent(parameters, self._used(parameters), len(nodal))
         run = self._engine.integrate(plan, nodal, p)
-        shift, stretch = Vectorised(self._model, self._steps.scheme).clock(plan, p)
-        t = (shift + np.outer(self.times, stretch * np.ones(len(nodal)))).T
+        t = Vectorised(self._model, self._steps.scheme).times(plan, p, len(nodal))
         x = run.states[..., 0] if run.scalar else run.states[..., :-1]
         with np.errstate(invalid="ignore"):
             controls = applied(plan, nodal).reshape(*t.shape, *self._shape[1:])

@@ -88,6 +88,8 @@ class Reference:
 
     def eigenvalues(self, solution: Run) -> np.ndarray:
         """Those of the rates' Jacobian along what ``solve`` has given, ``(times, states)``."""
+        # The Jacobian takes a batch, which may be the first that the rates have been given.
+        self.engine.separate([self.model.rhs], self.steps.plan, solution, self.p)
         y = solution.states[0, :, :, None]
         nodal = self.run.nodal[0, :, :, None]
         data = self.p, self.run.scalar

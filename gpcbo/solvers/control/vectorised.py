@@ -22,6 +22,7 @@ class Run(NamedTuple):
     states: np.ndarray  # (agents, times, states + 1): the last is the cost so far
     cost: np.ndarray  # (agents,): infinite where it is not finite
     scalar: bool  # whether the state is one number and not a list
+    watch: Any = None  # on the compiled path, the Watch that tells whether the model has changed
 
 
 class Vectorised:
@@ -38,6 +39,11 @@ class Vectorised:
         first = plan.times[0]
         end = p[self.model.final_time]
         return schemes.stretched(first, plan.times[-1], np.where(end >= first, end, np.nan))
+
+    def times(self, plan: Schedule, p: Parameters, agents: int) -> np.ndarray:
+        """The reported times in real time, ``(agents, times)``."""
+        shift, stretch = self.clock(plan, p)
+        return (shift + np.outer(plan.times, stretch * np.ones(agents))).T
 
     @np.errstate(all="ignore")
     def integrate(self, plan: Schedule, nodal: np.ndarray, p: Parameters) -> Run:

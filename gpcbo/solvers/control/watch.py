@@ -21,6 +21,7 @@ AGREEMENT = 1e-9  # a relative difference that round-off explains, unless terms 
 FLOOR = 1e-10  # an absolute one: no nudge shows the round-off of 1 - tanh(x) where that is flat
 NUDGE = 1e-8  # of an argument: far more than round-off, and far less than a fault
 NUDGES = 32  # so many that both sides of a jump are met
+MARSHAL_VERSION = 2  # later ones mark shared objects, so equal traces could give other bytes
 _TAKEN = {"t, x, u": slice(3), "x": slice(1, 2), "": slice(0)}  # of a point, by leading arguments
 
 
@@ -58,9 +59,7 @@ class Watch:
             t, x, u = self.point
             point = t.copy() if type(t) is Symbols else t, x, u  # as Model.point gives it
             answers = [_operands(call(*point[taken])) for call, taken in self.calls]
-            return marshal.dumps(
-                (self.tape.steps, answers), 2
-            )  # later versions mark shared objects
+            return marshal.dumps((self.tape.steps, answers), MARSHAL_VERSION)
 
 
 def _operands(answer: Any) -> Any:

@@ -66,6 +66,12 @@ def test_rates_and_starts_that_mix_agents_are_right_on_every_path(options):
         assert_allclose(control.cost(U, a=a), np.log(3 + 2 * a**2) / 2, rtol=1e-6)
 
 
+def test_rates_that_mix_agents_are_not_taken_for_stiff():
+    """The check's Jacobian is the first batch that these rates are given."""
+    control = Control(GRID, lambda t, x, u: -np.sum(x**2) * x, [1, 1.2], terminal=lambda x: x[0])
+    assert "Give Control substeps=2," in control.cost.check(U[0])
+
+
 def test_mixing_is_found_among_equal_agents_and_late_in_time():
     control = Control(GRID, drift, [1, 1], running=lambda t, x, u: (t > 0.8) * np.mean(u))
     with pytest.warns(UserWarning, match=MIXED.format("running")):
@@ -139,9 +145,31 @@ def test_a_run_shares_no_integration_across_code_of_the_user():
     assert_allclose(result.x, 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("solver", [lambda c, *a, **k: minimize(c.cost, *a, **k), Control.minimize])
-def test_a_run_integrates_once_for_the_cost_and_all_constraints(solver, monkeypatch):
-    _, control, full = tank()
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_cost_that_edits_the_model_and_restores_it_leaves_nothing_stale(compiled):
+    """The least ∫u² with ∫u >= 1 is at u = 1, whatever the gain under which it is summed."""
+    model, control, full = tank(compiled=compiled)
+
+    def in_flood(u):
+        model.gain = 4.0
+        costs = control.cost(u)
+        model.gain = 1.0
+        return costs
+
+    result = minimize(in_flood, GP(GRID, Matern()), constraints=full, without="restarts", rng=0)
+    assert_allclose(result.x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("solver", "compiled"),
+    [
+        (lambda c, *a, **k: minimize(c.cost, *a, **k), False),
+        (Control.minimize, False),
+        (lambda c, *a, **k: minimize(lambda u: c.cost(u), *a, **k), True),
+    ],
+)
+def test_a_run_integrates_once_for_the_cost_and_all_constraints(solver, compiled, monkeypatch):
+    _, control, full = tank(compiled=compiled)
     engine = type(control._engine)
     integrate, agents = engine.integrate, []
 

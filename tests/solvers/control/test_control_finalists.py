@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import control as cases
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import NonlinearConstraint
 
 from gpcbo import GP, Control, Grid, Matern, load, minimize
 
@@ -150,3 +151,48 @@ def test_a_long_run_in_numpy_is_told_of_the_compiled_path(monkeypatch):
     monkeypatch.setattr("gpcbo.solvers.control.problem.SLOW_STEPS", 10)
     assert decay(max_evals=400, without="restarts")[0].message.count("compiled=True") == 1
     assert "compiled=True" not in cases.hadamard(max_evals=3000, rng=0).message
+
+
+@pytest.mark.parametrize("limit", [{"max_iter": 0}, {"max_evals": 100}])
+def test_a_start_at_which_a_signed_cost_is_zero_is_no_minimum(limit):
+    """Left alone, x = cos t ends at 0. The least 50 ∫u² + x(π/2) is -π/800."""
+    grid = Grid(np.linspace(0, np.pi / 2, 11))
+    costs = {"running": lambda t, x, u: 50 * u**2, "terminal": lambda x: x[0]}
+    spring = Control(grid, lambda t, x, u: [x[1], u - x[0]], [1, 0], **costs)
+    result = spring.minimize(GP(grid, Matern()), rng=0, **limit)
+    assert result.fun > -np.pi / 1600 and not result.success
+
+
+def test_an_effort_is_not_zero_beside_the_error_of_a_heavy_penalty():
+    """The budget ends this run far above the least effort, which is 0.654."""
+    grid = Grid(np.linspace(0, 2.5, 11))
+    costs = {"running": lambda t, x, u: u**2, "terminal": lambda x: 1e9 * (x[0] ** 2 + x[1] ** 2)}
+    swing = Control(grid, lambda t, x, u: [x[1], u - np.sin(x[0])], [1, 0], **costs)
+    result = swing.minimize(GP(grid, Matern()), max_evals=400, rng=0)
+    assert result.fun > 0.7 and not result.success
+
+
+@pytest.mark.parametrize(
+    ("offset", "options"), [(0, {"max_evals": 300}), (0, {"without": "restarts"}), (1, {})]
+)
+def test_a_check_of_the_user_is_never_overruled(offset, options):
+    """The cost vanishes, or else its error is mild and ends the search early."""
+
+    def opening(u):
+        return u[:, 0]
+
+    opening.gpcbo_check = lambda u: "The valve sticks."
+    grid = Grid([0, 1])
+    control = Control(
+        grid,
+        lambda t, x, u: u * x,
+        1,
+        running=lambda t, x, u: offset * (u - 6) ** 2,
+        terminal=lambda x: (x / np.exp(5) - 1) ** 2,
+        substeps=8,
+    )
+    valve = NonlinearConstraint(opening, -99, 99)
+    with pytest.warns(UserWarning, match="The valve sticks"):
+        result = control.minimize(GP(grid, Matern(), mean=5.5), constraints=valve, rng=0, **options)
+    assert not result.success and result.message.count("The valve sticks.") == 1
+    assert "objections" not in result
