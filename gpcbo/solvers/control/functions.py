@@ -14,12 +14,11 @@ from gpcbo.solvers.arguments import Arguments
 from gpcbo.solvers.contract import Minimum
 from gpcbo.solvers.control.accuracy import Audit, Finding
 from gpcbo.solvers.control.joining import OfControl
-from gpcbo.solvers.control.model import Limited, Parameters
+from gpcbo.solvers.control.model import Limited, Parameters, real
 from gpcbo.solvers.control.reference import denser
 from gpcbo.solvers.control.vectorised import Run
 
 Control = Any  # that of problem.py, which imports this file
-ALL = slice(None)
 
 
 class _Integration(NamedTuple):
@@ -54,7 +53,7 @@ class Cost(OfControl):
         p = for_each_agent(parameters, used, len(nodal))
         run = control._engine.integrate(control._steps.plan, nodal, p)
         control._last.integration = _Integration(run, p)
-        return run.cost if which is ALL else run.cost[which]
+        return run.cost[which]
 
     def check(self, u: ArrayLike, /, **parameters: ArrayLike) -> str | None:
         """Compare the cost with that of an integration with error control.
@@ -134,6 +133,23 @@ class Values(OfControl):
         if finding.violation > Arguments.constraint_tol:
             warn(str(audit.sentence(objection)))
         return None
+
+    def at_one_time(self, lb: ArrayLike, ub: ArrayLike) -> list[np.ndarray] | None:
+        """A constraint's present limits, which may have been edited. ``None`` if they vary in time.
+
+        They are given for all of its values, and returned as `Control.path_constraint` takes them.
+        """
+        times = len(self.control.times) if self.limited.path else 1
+        limits = []
+        for limit in real("lb or ub", lb), real("lb or ub", ub):
+            if limit.ndim == 0 or limit.size % times:
+                limits.append(limit.squeeze())
+                continue
+            table = limit.astype(float).reshape(times, -1)
+            if not np.allclose(table, table[0], rtol=0, atol=0, equal_nan=True):
+                return None
+            limits.append(table[0])
+        return limits
 
     def _limits(self, parameters: Parameters) -> tuple[Limited, Any, Any, Parameters]:
         """The arguments of ``Audit.constraint``."""

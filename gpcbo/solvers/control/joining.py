@@ -30,9 +30,11 @@ def for_run(objective: Objective, gp: GP) -> Objective:
     for each in objective.constraints:
         control = _control_of(each.fun, gp)
         values: Any = _owner(each.fun)
-        if control is before and control is not None and hasattr(values, "follows"):
+        if control is not None and hasattr(values, "follows"):
             values = copy.copy(values)
-            values.follows = True
+            values.follows = control is before
+            if limits := values.at_one_time(each.lower, each.upper):
+                values.lb, values.ub = limits  # those that its check is to judge by
             each = replace(each, fun=values.__call__ if inspect.ismethod(each.fun) else values)
         if not isinstance(each.fun, Product):
             before = control

@@ -71,8 +71,30 @@ def integrator(source: str, scheme: str) -> Kernel:
     """The kernel of ``integrate``. Each agent's parameters go to the head of the constants."""
     names = "start end rates total add pack blend"
     start, end, rates, total, add, pack, blend = _load(source, names)
-    step = schemes.runge_kutta(rates, add) if scheme == "rk4" else _radau(rates, pack)
-    march = _inner(schemes.marcher(_inner(step), blend, _store))
+    step = _inner(schemes.runge_kutta(rates, add) if scheme == "rk4" else _radau(rates, pack))
+
+    @_inner
+    def march(steps: Any, links: Any, nodal: Any, clock: Any, c: Any, out: Any) -> Any:
+        """One agent's loop over a schedule. Its ``clock`` turns the grid's times into real ones."""
+        shift, stretch = clock
+        y = start(c)
+        _store(out, 0, y)
+        for k in range(len(steps)):
+            left, right = links[k, 0], links[k, 1]
+            t = (
+                shift + stretch * steps[k, 0],
+                shift + stretch * steps[k, 1],
+                shift + stretch * steps[k, 2],
+            )
+            u = (
+                blend(nodal, left, right, steps[k, 3]),
+                blend(nodal, left, right, steps[k, 4]),
+                blend(nodal, left, right, steps[k, 5]),
+            )
+            y = step(t, stretch * (steps[k, 7] - steps[k, 6]), y, u, c)
+            if links[k, 2]:
+                _store(out, links[k, 2], y)
+        return y
 
     def kernel(steps: Any, links: Any, nodal: Any, p: Any, table: Any, out: Any, cost: Any) -> None:
         first, last = steps[0, 6], steps[-1, 7]
@@ -82,7 +104,7 @@ def integrator(source: str, scheme: str) -> Kernel:
                 c[i] = p[i, agent]
             shift, stretch = _stretched(first, last, end(last, c))
             stretch = stretch if stretch >= 0 else np.nan
-            y = march(steps, links, nodal[agent], start(c), shift, stretch, c, out[agent])
+            y = march(steps, links, nodal[agent], (shift, stretch), c, out[agent])
             value = total(y, c)[0]
             cost[agent] = value if _finite(y) and math.isfinite(value) else np.inf
 

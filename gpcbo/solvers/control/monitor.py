@@ -5,7 +5,7 @@ Every decision follows from the run's counts and history, so a resumed round mak
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
 from typing import Any
 
 import numpy as np
@@ -50,14 +50,12 @@ class Monitor:
         given: Steps,
         has_finalists: bool,
         known: float,
-        clock: Callable[[], float],
     ) -> None:
         self.run = run
         self.problem = problem
         self.steps = steps
         self.known = known
-        self.clock = clock
-        self.began = clock()
+        self.began = time.monotonic()
         self.descent = DESCENT * max(run.task.space.unknowns, 1)
         self.has_finalists = has_finalists and run.limits.max_evals > 2 * RESERVE * self.descent
         self.is_costly = self.has_finalists and steps.substeps > max(COARSE, given.substeps)
@@ -103,7 +101,7 @@ class Monitor:
         return {
             Status.MAX_EVALS: now.nfev / limits.max_evals,
             Status.MAX_ITER: now.nit / limits.max_iter,
-            Status.MAX_TIME: (self.clock() - self.began) / limits.max_time,
+            Status.MAX_TIME: (time.monotonic() - self.began) / limits.max_time,
         }
 
     def _check(self, now: Iteration) -> Finding:

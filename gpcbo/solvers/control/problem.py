@@ -15,7 +15,7 @@ from gpcbo.domain.checks import choice, flag, integer, real_array, suggest
 from gpcbo.domain.grid import Grid
 from gpcbo.gp import GP
 from gpcbo.solvers.control.accuracy import Audit
-from gpcbo.solvers.control.functions import ALL, Cost, Discretised, Values, for_each_agent
+from gpcbo.solvers.control.functions import Cost, Discretised, Values, for_each_agent
 from gpcbo.solvers.control.model import Function, Limited, Model, Parameters, real
 from gpcbo.solvers.control.refinement import refine
 from gpcbo.solvers.control.schemes import NODES, Steps
@@ -346,7 +346,14 @@ class Control:
         for each in given:
             fun = getattr(each, "fun", None)
             if isinstance(fun, Values) and fun.control is self:
-                each = control._constraint(fun.limited.function, fun.lb, fun.ub, fun.limited.path)
+                limits = fun.at_one_time(each.lb, each.ub)
+                if limits is None:
+                    raise ValueError(
+                        "constraints: a path constraint's lb or ub varies in time, so it does not "
+                        "fit finer steps. Subtract the limit in fun(t, x, u), and give it ub=0."
+                    )
+                lb, ub = limits
+                each = control._constraint(fun.limited.function, lb, ub, fun.limited.path)
                 own.append(each.fun)
                 each.fun = each.fun.__call__
             elif callable(fun):
@@ -367,7 +374,7 @@ class Control:
         """A copy of ``u`` as ``(agents, nodes, components)``, and the index that undoes this."""
         batch = real("u", u).astype(float, order="C")
         if batch.shape[1:] == self._shape:
-            return batch.reshape(self._layout), ALL
+            return batch.reshape(self._layout), slice(None)
         if batch.shape == self._shape:
             return batch.reshape(self._layout), 0
         raise ValueError(

@@ -190,9 +190,7 @@ class _Rounds:
         limits = replace(run.limits, **self.budget.given)
         run.outcome = _RoundOutcome(run.task, limits, run.outcome.returns_consensus)
         has_finalists = alone is not None and not plan.search
-        monitor = Monitor(
-            run, problem, plan.steps, given, has_finalists, plan.known, time.monotonic
-        )
+        monitor = Monitor(run, problem, plan.steps, given, has_finalists, plan.known)
         stopped_by_user = False
 
         def ends_round(now: Iteration) -> bool:

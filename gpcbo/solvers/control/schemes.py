@@ -1,4 +1,4 @@
-"""Fixed Runge-Kutta steps: where they lie, and the march through them.
+"""Fixed Runge-Kutta steps: where they lie, and the classical formula for one of them.
 
 The classical step is written once, over a few operations. ``vectorised`` supplies these for a whole
 batch in NumPy, and ``kernels`` for one agent in Numba.
@@ -124,33 +124,6 @@ def runge_kutta(rates: Callable, add: Callable) -> Callable:
         return add(y, h / 6, add(add(k1, 2.0, add(k2, 1.0, k3)), 1.0, k4))
 
     return step
-
-
-def marcher(step: Callable, blend: Callable, store: Callable) -> Callable:
-    """One agent's loop over a schedule, whose real times are ``shift + stretch * clock``."""
-
-    def march(
-        steps: Any, links: Any, nodal: Any, y: Any, shift: Any, stretch: Any, data: Any, out: Any
-    ) -> Any:
-        store(out, 0, y)
-        for k in range(len(steps)):
-            left, right = links[k, 0], links[k, 1]
-            t = (
-                shift + stretch * steps[k, 0],
-                shift + stretch * steps[k, 1],
-                shift + stretch * steps[k, 2],
-            )
-            u = (
-                blend(nodal, left, right, steps[k, 3]),
-                blend(nodal, left, right, steps[k, 4]),
-                blend(nodal, left, right, steps[k, 5]),
-            )
-            y = step(t, stretch * (steps[k, 7] - steps[k, 6]), y, u, data)
-            if links[k, 2]:
-                store(out, links[k, 2], y)
-        return y
-
-    return march
 
 
 def stretched(first: Any, last: Any, end: Any) -> tuple[Any, Any]:

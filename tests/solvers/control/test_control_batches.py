@@ -184,6 +184,31 @@ def test_a_run_integrates_once_for_the_cost_and_all_constraints(solver, compiled
     assert result.nfev <= sum(agents) < 1.1 * result.nfev  # the checks take a few more
 
 
+def test_limits_that_were_edited_are_those_that_hold():
+    """The least ∫u² with ∫u >= 2 is at u = 2, and with u >= 3 at u = 3."""
+    _, control, full = tank()
+    floor = control.path_constraint(lambda t, x, u: [x, u], lb=[-1, 0])
+    run = partial(control.minimize, GP(GRID, Matern()), without="restarts", rng=0)
+    full.lb = 2
+    assert_allclose(run(constraints=full).x, 2, atol=1e-3)
+    raised = NonlinearConstraint(floor.fun, np.tile([-1, 3], 5), np.inf)
+    assert_allclose(run(constraints=raised).x, 3, atol=1e-3)
+    floor.lb[-1] = 3
+    with pytest.raises(ValueError, match="varies in time.* Subtract the limit"):
+        run(constraints=floor)
+
+
+def test_a_plain_run_checks_a_constraint_at_its_edited_limit():
+    """Growth from 1 to 50 takes u = log 50, but these steps ask for more."""
+    control = Control(GRID, lambda t, x, u: u * x, 1, running=lambda t, x, u: u**2)
+    grown = control.terminal_constraint(lambda x: x, lb=0)
+    grown.lb = 50
+    options = {"constraints": grown, "without": "restarts", "rng": 0}
+    with pytest.warns(UserWarning, match="steps are too long: a terminal constraint"):
+        result = minimize(control.cost, GP(GRID, Matern()), **options)
+    assert not result.success and result.x.min() > np.log(50) + 0.005
+
+
 @pytest.mark.parametrize("solver", [minimize, least_squares, solve, posterior])
 def test_every_solver_refuses_a_gp_on_other_nodes(solver):
     _, control, full = tank()

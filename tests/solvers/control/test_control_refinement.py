@@ -109,7 +109,7 @@ def test_a_budget_that_ends_the_refinement_is_no_success():
 def test_max_time_covers_all_rounds(monkeypatch):
     calls = []  # each takes a second
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: len(calls))})
-    for module in "run.evaluate", "control.refinement":
+    for module in "run.evaluate", "control.refinement", "control.monitor":
         monkeypatch.setattr(f"gpcbo.solvers.{module}.time", clock)
     control = Control(GRID, lambda t, x, u: (9 + u) * x, 1, terminal=lambda x: calls.append(1) or x)
     result = control.minimize(
