@@ -196,3 +196,15 @@ def test_a_check_of_the_user_is_never_overruled(offset, options):
         result = control.minimize(GP(grid, Matern(), mean=5.5), constraints=valve, rng=0, **options)
     assert not result.success and result.message.count("The valve sticks.") == 1
     assert "objections" not in result
+
+
+def test_a_winner_that_was_no_round_s_answer_meets_the_check_of_the_user():
+    """Unstable steps draw the last round away from u = 0, which wins when the budget ends."""
+
+    def opening(u):
+        return u[:, 0]
+
+    opening.gpcbo_check = lambda u: "The valve is shut." if np.abs(u).max() < 0.1 else None
+    with pytest.warns(UserWarning, match="The valve is shut"):
+        result, _ = decay(constraints=NonlinearConstraint(opening, -99, 99), max_evals=700)
+    assert result.fun < -0.999 and not result.success
