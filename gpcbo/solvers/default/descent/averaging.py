@@ -18,6 +18,7 @@ from gpcbo.solvers.default.models import subproblem
 from gpcbo.solvers.default.models.iterate import Iterate
 from gpcbo.solvers.default.models.line_search import MIN_RADIUS
 from gpcbo.solvers.default.models.quadratic import Model, Step
+from gpcbo.solvers.diagnostics import unfelt
 
 DECAY = 0.35  # the learning rate falls as 1 / (DECAY * iterations): 1 would be too fast for valleys
 NOISE_ALLOWANCE = 2  # times the gain that noise predicts on average, which varies from step to step
@@ -85,10 +86,20 @@ def _after_step(descent: Descent, signal: float, task: Task) -> Descent:
     if descent.iterate.has_all_modes(task):
         status = termination.judge(descent, termination.NoiseAlone(descent.slow_steps), task)
         if status != Status.RUNNING:
+            if descent.status == Status.RUNNING and (far := _far_and_lower(descent.iterate, task)):
+                descent = replace(descent.with_iterate(learning_rate=1.0), averaged=False)
+                return phases.jumped(descent, far, task)
             return phases.ended(phases.diagnosed(descent, task), status)
     elif descent.slow_steps >= termination.NOISE_STEPS or descent.iterations >= LEVEL_ITERATIONS:
         return phases.next_level(descent, task)
     return descent
+
+
+def _far_and_lower(iterate: Iterate, task: Task) -> Batch | None:
+    """A lower point many decades away, in an unknown whose slope the noise hides."""
+    groups = np.arange(len(iterate.scale))
+    x = unfelt.lower_point(iterate.x, iterate.cost, iterate.noise_level, groups, task)
+    return None if x is None else evaluate(task, x[np.newaxis])
 
 
 SAMPLES_PER_RATE = 2  # over the learning rate: the mean gets more exact as the steps get shorter

@@ -18,7 +18,7 @@ from gpcbo.solvers.contract import Task
 from gpcbo.solvers.default.batch import Batch, replace
 from gpcbo.solvers.default.models import gauss_newton, quasi_newton, residuals
 from gpcbo.solvers.default.models.gauss_newton import GaussNewton
-from gpcbo.solvers.default.models.iterate import Iterate, max_modes
+from gpcbo.solvers.default.models.iterate import Iterate, max_modes, scale_at
 from gpcbo.solvers.default.models.polish import Polish
 from gpcbo.solvers.default.models.quasi_newton import QuasiNewton
 from gpcbo.solvers.default.models.residuals import Diagnosis
@@ -189,6 +189,12 @@ def to_final_check(descent: Descent, task: Task) -> Descent:
 def to_sqp(descent: Descent) -> Descent:
     """Back to ordinary steps, since there is more to gain."""
     return replace(descent, phase=Phase.SQP, slow_steps=0)
+
+
+def jumped(descent: Descent, far: Batch, task: Task) -> Descent:
+    """Back to ordinary steps from a distant point, where the old scale and model do not hold."""
+    descent = descent.with_iterate(point=far, scale=scale_at(far.x[0], task))
+    return to_sqp(with_new_model(descent, task))
 
 
 MAX_RESTORING_ITERATIONS = 10 * LEVEL_ITERATIONS  # ends a cycle of restoring and straying again

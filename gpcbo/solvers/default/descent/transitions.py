@@ -18,7 +18,6 @@ from gpcbo.solvers.default.descent.phases import (
 )
 from gpcbo.solvers.default.models import polish, residuals
 from gpcbo.solvers.default.models.gauss_newton import GaussNewton, Scaling
-from gpcbo.solvers.default.models.iterate import scale_at
 from gpcbo.solvers.default.models.quasi_newton import QuasiNewton
 
 GAIN_MEMORY = 0.9  # the share of the recent gain that an iteration keeps: about ten steps' worth
@@ -137,8 +136,7 @@ def _after_final_check(
     far = probes.long_steps(iterate, gradient, task)
     to_beat = iterate.cost - check.tolerance
     if far.cost < to_beat - iterate.constraint_allowance(task.constraint_tol):
-        descent = descent.with_iterate(point=far, scale=scale_at(far.x[0], task))
-        return phases.to_sqp(phases.with_new_model(descent, task))
+        return phases.jumped(descent, far, task)
     if not task.has_constraints and nearby.cost < to_beat:  # it is a saddle
         return phases.to_sqp(descent.with_iterate(point=nearby))
     if not smooth:

@@ -100,3 +100,14 @@ def test_kinks_that_pass_for_rounding_on_one_line_do_not_end_the_descent(seed, m
     goal = 1.002 * kinked.minimum
     result = minimize(kinked.cost, kinked.gp, rng=seed, without="restarts", target=goal)
     assert result.fun <= goal
+
+
+@pytest.mark.parametrize("answer", [1e4, -1e15])
+def test_a_distant_parameter_whose_slope_the_noise_hides(answer):
+    measured = noisy(0, level=1e-3)
+
+    def cost(u, k):
+        return measured(u) + (k / answer - 1) ** 2
+
+    result = minimize(cost, PRIOR, parameters={"k": 1.0}, rng=0, max_evals=8000)
+    assert result.parameters["k"] == pytest.approx(answer, rel=0.02)
