@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -25,11 +25,9 @@ from gpcbo.solvers.control.monitor import Monitor
 from gpcbo.solvers.control.schemes import Steps, as_keywords, finest
 from gpcbo.solvers.default import Adaptive
 from gpcbo.solvers.result import Result, load
-from gpcbo.solvers.run.outcome import Iteration, Outcome
+from gpcbo.solvers.run.outcome import Iteration
 from gpcbo.solvers.run.status import Status
-from gpcbo.solvers.run.tally import Tally
 from gpcbo.solvers.storage.files import as_path
-from gpcbo.solvers.storage.journal import Journal
 from gpcbo.solvers.swarms import takes_x0
 
 MOST_SUBSTEPS = 512  # an error that survives these does not come from the length of the steps
@@ -187,8 +185,7 @@ class _Rounds:
             **options,
         )
         # The run stops at what is left of each limit, but its message names what the user gave.
-        limits = replace(run.limits, **self.budget.given)
-        run.outcome = _RoundOutcome(run.task, limits, run.outcome.returns_consensus)
+        run.outcome = replace(run.outcome, limits=replace(run.limits, **self.budget.given))
         has_finalists = alone is not None and not plan.search
         monitor = Monitor(run, problem, plan.steps, given, has_finalists, plan.known)
         stopped_by_user = False
@@ -201,7 +198,7 @@ class _Rounds:
             return stopped_by_user or monitor.ends_round(now)
 
         run.callback = ends_round  # type: ignore[assignment]
-        result = Result(run.solve(), steps=plan.steps.options)
+        result = Result(run.solve(), steps=plan.steps.options, objections=run.objections)
         if stopped_by_user:
             return result, None
         result.update(monitor.verdict)
@@ -209,22 +206,6 @@ class _Rounds:
             result.update(status=plan.search.status, message=plan.search.message)
         searched = bool(monitor.verdict) or result.status == Status.FINISHED
         return result, _Ending(monitor.objection, searched)
-
-
-class _RoundOutcome(Outcome):
-    """Keeps the ``objections`` to a round's answer, since its verdict may be replaced."""
-
-    def result(
-        self,
-        status: Status,
-        journal: Journal,
-        best: Tally,
-        answer: Tally,
-        objections: Sequence[str],
-        notes: Sequence[str],
-    ) -> Result:
-        fields = super().result(status, journal, best, answer, objections, notes)
-        return Result(fields, objections=list(objections))
 
 
 def _without_restarts(options: dict[str, Any]) -> dict[str, Any] | None:

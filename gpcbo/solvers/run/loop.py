@@ -53,6 +53,7 @@ class Run:
         self.given = self.task  # before any scale is widened
         self.limits = self.evaluator.limits
         self.outcome = Outcome(self.task, self.limits, self.method.returns_consensus)
+        self.objections: list[str] = []  # to the answer, once it has been judged
 
     def solve(self) -> OptimizeResult:
         """Run to the end, or until Ctrl-C."""
@@ -60,11 +61,9 @@ class Run:
             try:
                 self._check_values()
                 return self.finish()
-            except (KeyboardInterrupt, ValueError) as error:
-                # Ctrl-C during a checkpoint's write may leave zipfile as a ValueError.
-                cause = error.__context__ if isinstance(error, ValueError) else error
-                if not isinstance(cause, KeyboardInterrupt) or self.evaluator.total.x is None:
-                    raise  # it is a real error, or there is no best so far
+            except KeyboardInterrupt:
+                if self.evaluator.total.x is None:
+                    raise  # there is no best so far
                 self.status = Status.INTERRUPTED
         self._warn()
         return self.result(Status.INTERRUPTED)
@@ -92,6 +91,7 @@ class Run:
         may_hang = answer.fun == math.inf and self.evaluator.timeouts
         if not may_hang and (difference := self.evaluator.pool.objection(answer.x)):
             objections.insert(0, difference)
+        self.objections = objections
         self._warn(objections)
         result = self.result(self.status, answer, objections)
         if result.success and not checks:

@@ -13,7 +13,7 @@ import secrets
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def write(path: Path, kind: str, content: dict[str, Any], parse: Parser | None =
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with scratch.open("wb") as file:
-            np.savez(file, header=text, **arrays)
+            _savez(file, header=text, **arrays)
             file.flush()
             os.fsync(file.fileno())
         try:
@@ -69,6 +69,16 @@ def write(path: Path, kind: str, content: dict[str, Any], parse: Parser | None =
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _savez(file: BinaryIO, **arrays: Any) -> None:
+    """``np.savez``, but Ctrl-C is not hidden by zipfile's complaint about a member left open."""
+    try:
+        np.savez(file, **arrays)
+    except ValueError as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
 
 
 def read(path: Path, kind: str, parse: Parser[Parsed]) -> Parsed:
